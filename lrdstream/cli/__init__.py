@@ -1,0 +1,66 @@
+"""The command line: one file a command, each of which parses, calls and prints."""
+
+import logging
+import os
+import sys
+from importlib import import_module
+from typing import Any
+
+import click
+
+from lrdstream import __version__
+from lrdstream.errors import InputError
+
+# Listed here, so that --help imports none of them.
+COMMANDS = {
+    "run": "Run the daemon, from a config file or as a demo.",
+    "check": "Validate a config file and show what it will do.",
+    "send": "Send one stream.",
+    "receive": "Receive and measure flows.",
+    "generate": "Write a stream to a file, as fast as possible.",
+}
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        return import_module(f"{__name__}.{cmd_name}").command if cmd_name in COMMANDS else None
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl(list(COMMANDS.items()))
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except InputError as error:
+            for line in str(error).splitlines():
+                click.echo(f"error: {line}", err=True)
+            ctx.exit(2)
+        except BrokenPipeError:  # the reader, such as head, has all that it wants
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+@click.group(
+    cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110}
+)
+@click.version_option(__version__, prog_name="lrdstream")
+def group() -> None:
+    """Long-range-dependent traffic: ask for a rate and a Hurst parameter, and get them on the wire."""
+
+
+def main() -> None:
+    # The matrices here are tiny, and idle BLAS threads spin on the cores that the pacer needs.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    logging.basicConfig(format="%(message)s")
+    logging.getLogger("lrdstream").setLevel(logging.INFO)
+    try:
+        group(prog_name="lrdstream")
+    except SystemExit as ending:
+        background = sys.modules.get("lrdstream.daemon.background")
+        if background and background.still_working():  # a compiler cannot be interrupted
+            sys.stdout.flush()
+            os._exit(ending.code if isinstance(ending.code, int) else 1)
+        raise

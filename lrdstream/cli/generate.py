@@ -1,0 +1,65 @@
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import click
+
+from lrdstream.cli import options, output
+from lrdstream.errors import InputError
+from lrdstream.traffic.settings import StreamSettings
+from lrdstream.traffic.units import LONGEST_DURATION, format_duration
+
+
+@click.command("generate")
+@click.option("--slots", type=click.IntRange(min=1), help="Length in slots; or give --duration or --count.")
+@click.option(
+    "-o", "--output", "target", default="-", metavar="FILE", help="A .npy or .csv file, or - (default)."
+)
+@options.flags_of(StreamSettings, leave_out={"emit", "pacing", "offload"})
+@options.config_flags
+@options.json_flag
+def command(slots: int | None, target: str, as_json: bool, **flags: Any) -> None:
+    """Write the packets that `send` would send, as fast as possible, as counts for each slot."""
+    settings = options.stream_settings(flags)
+    if slots:
+        if slots * settings.slot > LONGEST_DURATION:
+            raise InputError(f"slots = {slots}: must last less than 50 years")
+        settings = settings.changed(duration=format_duration(slots * settings.slot))
+    if not (settings.duration or settings.count or target == "-"):
+        raise InputError("slots: a file needs a length; give --slots, --duration or --count")
+    if as_json and target == "-":
+        raise InputError("output: --json needs standard output to itself; give -o FILE")
+    if settings.rate.unpaced:
+        raise InputError("rate = max: generate needs a rate, such as 10Mbit/s")
+
+    from lrdstream.analysis.writers import write_trace
+    from lrdstream.net.meter import Meter
+    from lrdstream.numerics import Ints
+    from lrdstream.traffic.plan import Plan
+    from lrdstream.traffic.series import Series
+
+    output.announce_compiling()
+    plan = Plan(settings)
+    for warning in plan.warnings():
+        output.note(f"warning: {warning}")
+    whole = max(plan.slots or 0, settings.window_slots) * settings.slot
+    meter = Meter(settings.model_copy(update={"window": whole}))
+    meter.octaves = plan.octaves
+    report: output.Report = {"slots": 0, "packets": 0, "bytes": 0}
+
+    def measured() -> Iterator[tuple[Ints, Ints]]:
+        for packets, sizes in Series(plan).chunks():
+            meter.add(packets, sizes)
+            for key, added in (("slots", len(packets)), ("packets", packets.sum()), ("bytes", sizes.sum())):
+                report[key] += int(added)
+            yield packets, sizes
+
+    write_trace(target, plan, measured())
+    sys.stdout.flush()
+    report |= {
+        "seed": plan.seed,
+        "hurst": {"target": plan.target, "expected": plan.expected, **meter.hurst()},
+    }
+    output.note(f"wrote {report['slots']:,} slots, {report['packets']:,} packets; seed {plan.seed}")
+    output.note(output.hurst_row(report["hurst"]))
+    output.show(report, [], as_json)

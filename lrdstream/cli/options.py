@@ -1,0 +1,92 @@
+"""Flags, made from the same schema as the config file."""
+
+import json
+from collections.abc import Callable, Collection, Iterable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+from pydantic_core import PydanticUndefined
+
+from lrdstream.errors import InputError, suggest
+from lrdstream.schema import Schema
+from lrdstream.traffic.settings import StreamSettings
+
+F = TypeVar("F", bound=Callable[..., Any])
+FILE = click.Path(path_type=Path, readable=False)
+json_flag = click.option("--json", "as_json", is_flag=True, help="Write one JSON object a line.")
+
+
+def flags_of(schema: type[Schema], leave_out: Collection[str] = ()) -> Callable[[F], F]:
+    def decorate(function: F) -> F:
+        for key, field in reversed(schema.model_fields.items()):
+            if key in leave_out:
+                continue
+            flag, text = key.replace("_", "-"), field.description or ""
+            text = f"{text[:1].upper()}{text[1:]}."
+            if key == "params":
+                option = click.option("--param", key, multiple=True, metavar="NAME=VALUE", help=text)
+            elif field.annotation is bool:
+                default = "on" if field.default else "off"
+                option = click.option(
+                    f"--{flag}/--no-{flag}", default=None, help=f"{text}  [default: {default}]"
+                )
+            else:
+                shown = (
+                    "" if field.default in (None, PydanticUndefined, ()) else f"  [default: {field.default}]"
+                )
+                option = click.option(f"--{flag}", metavar=key.upper(), help=text + shown)
+            function = option(function)
+        return function
+
+    return decorate
+
+
+def config_flags(function: F) -> F:
+    function = click.option("--stream", metavar="NAME", help="Which stream, if the file has several.")(
+        function
+    )
+    return click.option("--config", type=FILE, help="Take the stream from this file; flags win.")(function)
+
+
+def given(flags: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in flags.items() if value is not None and value != ()}
+
+
+def pairs(texts: Iterable[str]) -> dict[str, Any]:
+    """NAME=VALUE texts as a table; a value that reads as JSON is taken as such."""
+    table = {}
+    for text in texts:
+        name, marked, value = text.partition("=")
+        if not marked:
+            raise InputError(f"{text!r}: must be NAME=VALUE, such as mean=0.3")
+        try:
+            table[name.strip()] = json.loads(value)
+        except ValueError:
+            table[name.strip()] = value
+    return table
+
+
+def stream_settings(flags: dict[str, Any]) -> StreamSettings:
+    """From the flags of `flags_of(StreamSettings)` and `config_flags`."""
+    keys = given(flags)
+    path, name = keys.pop("config", None), keys.pop("stream", None)
+    base = _stream_in(path, name).given() if path else {}
+    if keys.get("model", base.get("model")) != base.get("model"):
+        base.pop("params", None)
+    if "params" in keys:
+        keys["params"] = base.get("params", {}) | pairs(keys["params"])
+    return StreamSettings.parse(base | keys)
+
+
+def _stream_in(path: Path, name: str | None) -> StreamSettings:
+    from lrdstream.daemon.config import load
+
+    streams = load(path).streams
+    if not streams:
+        raise InputError(f"{path}: has no stream; add a table such as [streams.lan]")
+    if name is None and len(streams) > 1:
+        raise InputError(f"{path}: has several streams; pick one with --stream: {', '.join(streams)}")
+    if name is not None and name not in streams:
+        raise InputError(f"stream = {name!r}: not in {path}; {suggest(name, streams)}")
+    return streams[name or next(iter(streams))]

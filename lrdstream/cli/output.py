@@ -1,0 +1,175 @@
+"""Reports for people and, with --json, for programs."""
+
+import json
+import math
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from lrdstream.traffic.units import format_duration, format_si
+
+if TYPE_CHECKING:
+    from lrdstream.traffic.plan import Plan
+
+Report = dict[str, Any]
+
+
+def show(report: Report, lines: Iterable[str], as_json: bool) -> None:
+    if as_json:
+        click.echo(json.dumps(_known(report)))
+    else:
+        for line in lines:
+            click.echo(line)
+
+
+def _known(value: Any) -> Any:
+    """JSON has no NaN: an unknown figure is null."""
+    if isinstance(value, dict):
+        return {key: _known(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_known(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def note(text: str) -> None:
+    click.echo(text, err=True)
+
+
+def announce_compiling() -> None:
+    """Say so, once, if any kernel is not in the cache."""
+    from numba.core import event
+
+    class Notice(event.Listener):  # type: ignore[misc]
+        given = False
+
+        def on_start(self, _: object) -> None:
+            if not self.given:
+                self.given = True
+                note("compiling for this machine; it takes a few seconds, and only the first time")
+
+        def on_end(self, _: object) -> None:
+            """Nothing more to say."""
+
+    event.register("numba:compile", Notice())
+
+
+def bits(bytes_per_second: float) -> str:
+    return format_si(8 * bytes_per_second, "bit/s")
+
+
+def span(scales: Iterable[float]) -> str:
+    return "..".join(format_duration(scale, 2) for scale in scales)
+
+
+def _row(label: str, text: str) -> str:
+    return f"  {label:<9}{text}"
+
+
+def _totals(report: Report) -> str:
+    return f"{report['packets']:,} packets, {report['bytes']:,} bytes in {report['seconds']:.2f} s"
+
+
+def _brief_hurst(hurst: Report) -> str:
+    measured = hurst["measured"]
+    return "H -" if measured is None else f"H {measured:.2f} ±{hurst['high'] - measured:.2f}"
+
+
+def _full_hurst(hurst: Report) -> str:
+    if hurst["measured"] is None:
+        return "not measured (too little data, or no variation)"
+    interval = f"95%: {hurst['low']:.3f} to {hurst['high']:.3f}"
+    return f"measured {hurst['measured']:.3f} ({interval}) over {span(hurst['scales_seconds'])}"
+
+
+def _aims(target: float | None, expected: float | None) -> list[str]:
+    named = (("target", target), ("expected", expected))
+    return [f"{name} {value:.3f}" for name, value in named if value is not None]
+
+
+def hurst_row(hurst: Report) -> str:
+    return _row("H", ", ".join([*_aims(hurst.get("target"), hurst.get("expected")), _full_hurst(hurst)]))
+
+
+def plan_lines(name: str, plan: "Plan") -> Iterator[str]:
+    settings = plan.settings
+    yield f"{name}: {settings.model}, {settings.emit} to {settings.to or 'WebSocket subscribers'}"
+    packet_rate = format_si(plan.bytes_per_second / plan.deck.mean, "pps") if not plan.unpaced else ""
+    rate = (
+        "as fast as possible" if plan.unpaced else f"{bits(plan.bytes_per_second)} of payload, {packet_rate}"
+    )
+    yield _row("rate", f"{rate}, size {settings.size}")
+    if aims := _aims(plan.target, plan.expected):
+        yield _row("H", f"{', '.join(aims)} over {span(plan.scales)}")
+    ends = [format_duration(settings.duration)] if settings.duration else []
+    ends += [f"{settings.count:,} packets"] if settings.count else []
+    yield _row("length", " or ".join(ends) or "endless")
+
+
+def stream_line(report: Report) -> str:
+    trouble = "".join(f"  {key} {report[key]:,}" for key in ("skipped", "failed", "errors") if report[key])
+    rates = f"{bits(report['bytes_per_second']):>12}  {format_si(report['packets_per_second'], 'pps'):>10}"
+    sent = f"{report['packets']:>13,} packets"
+    return f"{report['seconds']:7.1f} s  {rates}  {sent}  {_brief_hurst(report['hurst'])}{trouble}"
+
+
+def stream_summary(report: Report) -> Iterator[str]:
+    seconds = max(report["seconds"], 1e-9)
+    yield f"{report['name']}: sent {_totals(report)}"
+    rates = [f"{bits(report['bytes'] / seconds)} of payload"]
+    if report["ip_bytes"] is not None:
+        rates.append(f"{bits(report['ip_bytes'] / seconds)} with IP and UDP headers")
+    rates.append(format_si(report["packets"] / seconds, "pps"))
+    if target := report["target_bytes_per_second"]:
+        rates[0] += f" (target {bits(target)})"
+    yield _row("rate", ", ".join(rates))
+    yield hurst_row(report["hurst"])
+    if report["mean_lateness_seconds"] is not None:
+        yield _row(
+            "timing", f"packets left {format_duration(report['mean_lateness_seconds'], 2)} late on average"
+        )
+    if report["skipped"]:
+        share = report["skipped"] / (report["skipped"] + report["packets"] + report["failed"])
+        yield _row(
+            "skipped", f"{report['skipped']:,} packets ({share:.1%}): this host or the peer fell behind"
+        )
+    if report["errors"] or report["failed"]:
+        counted = f"{report['errors']:,}, and {report['failed']:,} packets not sent"
+        yield _row("errors", f"{counted}; the last: {report['last_error']}")
+    yield _row("seed", str(report["seed"]))
+
+
+def flow_line(flow: Report) -> str:
+    rates = f"{bits(flow['bytes_per_second']):>12}  {flow['packets']:>13,} packets"
+    jitter = (
+        "" if flow["jitter_seconds"] is None else f"  jitter {format_duration(flow['jitter_seconds'], 2)}"
+    )
+    lost = "" if flow["lost"] is None else f"  lost {flow['lost']:,}"
+    return f"{flow['flow']}  {rates}{lost}{jitter}  {_brief_hurst(flow['hurst'])}"
+
+
+def receiver_summary(report: Report) -> Iterator[str]:
+    if not report["flows"]:
+        yield f"{report['listen']}: no flow arrived"
+    for flow in report["flows"]:
+        yield f"flow {flow['flow']}: received {_totals(flow)}"
+        if flow["seconds"] > 0:
+            yield _row("rate", f"{bits(flow['bytes'] / flow['seconds'])} of payload")
+        if flow["delay_seconds"] is None:
+            yield _row("counts", f"{flow['missing_slots']:,} slots missing")
+        else:
+            share = flow["lost"] / max(
+                flow["lost"] + flow["overflowed"] + flow["packets"] - flow["duplicates"], 1
+            )
+            order = f"{flow['reordered']:,} reordered, {flow['duplicates']:,} duplicates"
+            yield _row("lost", f"{flow['lost']:,} ({share:.3%}); {order}")
+            delays = ", ".join(f"{key} {value * 1e3:.3f} ms" for key, value in flow["delay_seconds"].items())
+            yield _row("delay", f"{delays}; jitter {format_duration(flow['jitter_seconds'], 2)}")
+        yield hurst_row(flow["hurst"])
+    for key, meaning in (
+        ("overflowed", "datagrams were dropped by this host's own socket buffer, not by the network"),
+        ("stray", "arrivals were in no known format"),
+        ("untracked", "packets were of flows beyond max_flows"),
+    ):
+        if report[key]:
+            yield f"{report[key]:,} {meaning}"

@@ -1,0 +1,37 @@
+from typing import Any
+
+import click
+
+from lrdstream.cli import options, output
+from lrdstream.cli.foreground import every, run_until_signal
+from lrdstream.traffic.settings import StreamSettings
+
+
+@click.command("send")
+@click.argument("url")
+@options.flags_of(StreamSettings, leave_out={"to"})
+@options.config_flags
+@options.json_flag
+def command(url: str, as_json: bool, **flags: Any) -> None:
+    """Send one stream to URL (udp://, tcp://, ws:// or wss://), with a report each second."""
+    settings = options.stream_settings(flags | {"to": url})
+    name = flags["stream"] or "send"
+
+    from lrdstream.daemon.engine import Engine
+
+    output.announce_compiling()
+    engine = Engine()
+
+    async def send() -> None:
+        async with engine:
+            await engine.start({name: settings}, {}, named=False)
+            stream = engine.streams[name]
+            output.note("\n".join(output.plan_lines(name, stream.plan)))
+            async for _ in every(1, until=lambda: stream.state == "finished"):
+                report = stream.report()
+                output.show(report, [output.stream_line(report)], as_json)
+
+    run_until_signal(send())
+    for stream in engine.streams.values():
+        report = stream.report()
+        output.show(report, output.stream_summary(report), as_json)

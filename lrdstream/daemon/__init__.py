@@ -1,0 +1,1 @@
+"""The life cycle of streams and receivers, and the service around them."""

@@ -1,0 +1,247 @@
+"""One unbroken run of a stream: its slots laid on the clock, fed ahead and booked afterwards."""
+
+import asyncio
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from lrdstream.net import clock, outbox
+from lrdstream.net.channels import OnError
+from lrdstream.net.counts import Counts, CountsSender
+from lrdstream.net.memory import publish
+from lrdstream.net.meter import compile_meter
+from lrdstream.net.pacer import Pacers
+from lrdstream.net.senders import Sender, compile_sender, open_sender
+from lrdstream.net.sockets import Endpoint, resolve
+from lrdstream.net.totals import Totals, compile_totals
+from lrdstream.net.wire import MOST_PROMISED
+from lrdstream.numerics import Ints
+from lrdstream.traffic.packetizer import Packetizer
+from lrdstream.traffic.plan import Plan
+from lrdstream.traffic.series import CHUNK, Series
+from lrdstream.traffic.settings import StreamSettings
+
+MOST_QUEUED = 2**20  # packets of one stream
+MOST_QUEUED_UNPACED = 2**19
+CHUNK_PACKETS = 2**15
+COUNTS_CATCH_UP = 10 * clock.SECOND
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """All that is slow about a stream, done."""
+
+    plan: Plan
+    to: Endpoint | None
+    lane_totals: list[int] | None  # packets of each lane, for a short run
+
+
+def prepare(settings: StreamSettings, seed: int | None = None) -> Prepared:
+    """Calibrate, resolve and compile. It blocks, and sends nothing."""
+    to = resolve(settings.to.at, "to") if settings.to else None
+    plan = Plan(settings, seed)
+    trial = plan.packetizers()
+    totals = None
+    compile_meter()
+    if settings.to and settings.sends_packets:
+        trial[0].packets(0, 0)
+        compile_sender(settings.to.scheme)
+        compile_totals()
+        # Known in advance, the total lets the first packets tell the receiver how many will follow.
+        if plan.slots and plan.slots <= 2**20 and plan.slots * plan.packets_per_slot <= MOST_PROMISED:
+            totals = [lane.skip(plan.slots) for lane in trial]
+    return Prepared(plan, to, totals)
+
+
+@dataclass(frozen=True)
+class Books:
+    """Where a run reports to. These outlive it."""
+
+    name: str
+    totals: Totals
+    on_counts: Callable[[Counts], None]
+    on_error: OnError
+
+
+class Run(ABC):
+    def __init__(self, prepared: Prepared, books: Books) -> None:
+        self.plan, self.to = prepared.plan, prepared.to
+        self.books = books
+        self.slot_ns = self.plan.settings.slot_ns
+        self.origin = self.end = clock.NEVER
+        self.paused = self.finished = False
+        self.warnings: list[str] = []
+        self.flow_numbers: list[int] = []
+        self._wall_offset = 0
+
+    def begin(self, earliest: int) -> None:
+        """Slots start on the wall clock's grid, where receivers expect them."""
+        self._wall_offset = clock.wall_offset()
+        grid = self.slot_ns if self.slot_ns <= 100 * clock.MILLISECOND else clock.MILLISECOND
+        self.origin = earliest + -(earliest + self._wall_offset) % grid
+        if self.plan.slots:
+            self.end = self.origin + self.plan.slots * self.slot_ns
+
+    def slot_at(self, time: int) -> int:
+        return max(min(time, self.end) - self.origin, 0) // self.slot_ns
+
+    def _counts(self, slot: int, packets: Ints, sizes: Ints) -> Counts:
+        offset = clock.wall_offset()
+        if abs(offset - self._wall_offset) > 10 * clock.MILLISECOND:  # the wall clock stepped
+            self._wall_offset = offset
+        time = (self.origin + slot * self.slot_ns + self._wall_offset) / clock.SECOND
+        return Counts(self.books.name, slot, time, self.plan.settings.slot, packets, sizes)
+
+    @abstractmethod
+    async def ready(self) -> None:
+        """Wait a moment for connections."""
+
+    @abstractmethod
+    def service(self, now: int, lead: int) -> None:
+        """Book what has happened, and queue what is due within `lead`."""
+
+    @abstractmethod
+    def switch(self, plan: Plan) -> None:
+        """Follow a plan with the same transport, from the first slot that is not yet queued."""
+
+    @abstractmethod
+    async def close(self) -> None: ...
+
+
+class PacketRun(Run):
+    def __init__(self, prepared: Prepared, books: Books, senders: list[Sender]) -> None:
+        super().__init__(prepared, books)
+        self._senders = senders
+        self._lanes = self.plan.packetizers()
+        self._open_slot = 0
+        self._open_counts = np.zeros(2, np.int64)
+        self.warnings = senders[0].warnings
+        self.flow_numbers = [int(sender.outbox.link[outbox.FLOW]) for sender in senders]
+        for sender, total in zip(senders, prepared.lane_totals or [], strict=False):
+            sender.outbox.link[outbox.FINAL] = total
+
+    async def ready(self) -> None:
+        await asyncio.gather(*(sender.ready() for sender in self._senders))
+
+    def begin(self, earliest: int) -> None:
+        super().begin(earliest)
+        for sender in self._senders:
+            sender.outbox.link[[outbox.END, outbox.NOT_BEFORE]] = self.end, self.origin
+
+    def switch(self, plan: Plan) -> None:
+        slot = max(lane.slot for lane in self._lanes)
+        self.books.totals.skipped += 0 if plan.unpaced else sum(lane.skip(slot) for lane in self._lanes)
+        self.plan, self._lanes = plan, plan.packetizers(slot)
+        self._forget_final()
+
+    def service(self, now: int, lead: int) -> None:
+        idle = True
+        for sender in self._senders:
+            self.books.totals.errors += sender.tend(now)
+        self._harvest(now)
+        for sender, lane in zip(self._senders, self._lanes, strict=True):
+            box = sender.outbox
+            if box.limit_reached:
+                continue
+            if self.paused:
+                lane.skip(self.slot_at(now))
+                self._forget_final()
+            elif self.plan.unpaced:
+                self._feed(box, lane, lane.slot + 2**20, MOST_QUEUED_UNPACED)
+            else:
+                self._feed_paced(box, lane, now, lead)
+            drained = self.plan.unpaced or (box.backlog == 0 and lane.slot >= self.slot_at(self.end))
+            idle &= now >= self.end and drained
+        self.finished = idle
+
+    def _feed_paced(self, box: outbox.Outbox, lane: Packetizer, now: int, lead: int) -> None:
+        if lane.slot < self.slot_at(now - outbox.CATCH_UP):
+            # Frozen, or asked for more than can be sent: these slots are counted, not played.
+            self.books.totals.skipped += lane.skip(self.slot_at(now))
+            self._forget_final()
+        self._feed(box, lane, self.slot_at(now + lead + self.slot_ns), MOST_QUEUED)
+        if lane.slot == self.plan.slots:
+            publish(box.link, outbox.FINAL, box.queued)
+
+    def _feed(self, box: outbox.Outbox, lane: Packetizer, until_slot: int, most: int) -> None:
+        most //= len(self._lanes)
+        while lane.slot < until_slot and box.backlog < most and box.has_room:
+            box.put(lane.packets(until_slot, min(CHUNK_PACKETS, most), self.origin))
+
+    def _forget_final(self) -> None:
+        for sender in self._senders:
+            sender.outbox.link[outbox.FINAL] = clock.NEVER
+
+    def _harvest(self, now: int) -> None:
+        current = max(self.slot_at(now), self._open_slot)
+        if current - self._open_slot > 2**22:  # after a long freeze, only its end is measured
+            self._open_slot = current - 2**22
+        slots = np.zeros((2, current - self._open_slot + 1), np.int64)
+        slots[:, 0] = self._open_counts
+        from_ns = self.origin + self._open_slot * self.slot_ns
+        for sender in self._senders:
+            for stretch in sender.outbox.harvest():
+                self.books.totals.tally(*stretch, not self.plan.unpaced, from_ns, self.slot_ns, slots)
+        if current > self._open_slot:
+            self.books.on_counts(self._counts(self._open_slot, slots[0, :-1], slots[1, :-1]))
+        self._open_slot, self._open_counts = current, slots[:, -1]
+
+    async def close(self) -> None:
+        stopped = clock.now()
+        await asyncio.gather(*(sender.close(stopped) for sender in self._senders))
+        if self.origin != clock.NEVER:
+            self._harvest(clock.now())
+
+
+class CountsRun(Run):
+    """Counts for a peer, or for the daemon's own WebSocket alone. A slot is told once it is over."""
+
+    def __init__(self, prepared: Prepared, books: Books) -> None:
+        super().__init__(prepared, books)
+        self._series = Series(self.plan)
+        self._sender = self.to and CountsSender(self.plan.settings, self.to, books.totals, books.on_error)
+
+    async def ready(self) -> None:
+        if self._sender:
+            await self._sender.courier.first_attempt()
+
+    def switch(self, plan: Plan) -> None:
+        self.plan = plan
+        self._series.switch(plan)
+
+    def service(self, now: int, lead: int) -> None:
+        series, totals = self._series, self.books.totals
+        if self.paused:
+            silence = np.zeros(min(self.slot_at(now) - series.slot, CHUNK), np.int64)
+            self.books.on_counts(self._counts(self.slot_at(now) - len(silence), silence, silence))
+            series.skip(self.slot_at(now))
+        totals.skipped += series.skip(self.slot_at(now - COUNTS_CATCH_UP - self.slot_ns))
+        while series.slot < self.slot_at(now) and not series.ended:
+            counts = self._counts(series.slot, *series.counts(min(self.slot_at(now) - series.slot, CHUNK)))
+            if self._sender:
+                self._sender.send(counts)
+            else:
+                totals.add_sent(counts.packets, counts.bytes)
+            self.books.on_counts(counts)
+        self.finished = series.ended
+
+    async def close(self) -> None:
+        if self._sender:
+            await self._sender.close()
+
+
+async def open_run(prepared: Prepared, books: Books, pacers: Pacers) -> Run:
+    """Open its sockets. Nothing is sent until `begin`."""
+    settings = prepared.plan.settings
+    if not (prepared.to and settings.sends_packets):
+        return CountsRun(prepared, books)
+    senders: list[Sender] = []
+    try:
+        for lane in prepared.plan.lanes:
+            senders.append(open_sender(settings, prepared.to, lane.count, books.on_error, pacers))
+        return PacketRun(prepared, books, senders)
+    except BaseException:
+        await asyncio.gather(*(sender.close(0) for sender in senders))
+        raise

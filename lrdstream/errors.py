@@ -1,0 +1,28 @@
+"""The error that users are meant to read."""
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+
+class InputError(ValueError):
+    """Bad settings or data. Each line of the message names a cause and what would work."""
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """What to say after an unknown word: the nearest known one, and the full list."""
+    choices = list(known)
+    if not choices:
+        return "there are none to set"
+    close = difflib.get_close_matches(word, choices, n=1)
+    guess = f"did you mean {close[0]}? " if close else ""
+    return f"{guess}choose from {', '.join(choices)}"
+
+
+@contextmanager
+def located(prefix: str) -> Iterator[None]:
+    """Put `prefix` before each line of an InputError, to say where the key stands."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)("\n".join(prefix + line for line in str(error).splitlines())) from None

@@ -1,0 +1,1 @@
+"""Estimators of the Hurst parameter. Arrays only."""

@@ -1,0 +1,1 @@
+"""Wire formats, the pacer, senders and receivers: the only place for system calls."""

@@ -1,0 +1,138 @@
+"""The flows of one receiver: made when they appear, capped in number, and retired when silent."""
+
+from collections import deque
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from lrdstream.net import accounting as a
+from lrdstream.net import clock, inbox, wire
+from lrdstream.net.counts import ReceivedCounts
+from lrdstream.net.flow import CountsFlow, Flow
+from lrdstream.net.inbox import Inbox
+from lrdstream.numerics import Ints
+from lrdstream.traffic.address import HostPort
+from lrdstream.traffic.settings import Measured, ReceiverSettings
+
+DROPS_EXPLAIN_FOR = 2 * clock.SECOND
+_WIRE_NAMES = {code: name for name, code in wire.CODES.items()}
+
+
+class FlowTable:
+    def __init__(self, settings: ReceiverSettings, started: int) -> None:
+        self.settings, self._started = settings, started
+        size = settings.max_flows
+        self._counters, self._delays = np.zeros((size, a.COUNTERS), np.int64), np.zeros((size, a.DELAYS))
+        self._seen = np.zeros((size, a.REMEMBERED // 8), np.uint8)
+        self._slots = np.zeros((size, 2, a.OPEN_SLOTS), np.int64)
+        self._shared = np.zeros(3, np.int64)
+        self._free = list(reversed(range(size)))
+        self._row_of: dict[int | str, int] = {}  # packet flows by key, counts flows by name
+        self._index()
+        self.flows: dict[int, Flow] = {}
+        self.retired: deque[dict[str, Any]] = deque(maxlen=size)  # final reports
+        self.bad_messages = self.overflowed = 0
+        self._last_overflow = 0
+
+    @property
+    def untracked(self) -> int:
+        return int(self._shared[a.UNTRACKED])
+
+    def note_overflow(self, drops: int, now: int) -> None:
+        """The socket dropped this many more; the next gaps in sequence are put down to that."""
+        if drops:
+            self.overflowed += drops
+            self._shared[a.UNEXPLAINED_DROPS] += drops
+            self._last_overflow = now
+
+    def take(self, box: Inbox, head: int) -> None:
+        for records in box.drain(head):
+            index = 0
+            while index < len(records):
+                tables = (self._shared, self._counters, self._delays, self._seen, self._slots)
+                index, reason, row = a.account(
+                    records, index, self._keys, self._rows, *tables, self.settings.slot_ns
+                )
+                if reason == a.NEW_FLOW:
+                    self._admit(records[index])
+                elif reason == a.RESTARTED:
+                    self._retire(row, int(records[index, inbox.ARRIVAL]))
+                elif reason == a.SLOTS_FULL:
+                    self.flows[row].close_slots(int(records[index, inbox.ARRIVAL]))
+                elif reason == a.TEXT:
+                    record = records[index]
+                    self.take_counts(box.take_text(record), inbox.host_of(record), int(record[inbox.ARRIVAL]))
+                    index += 1
+
+    def take_counts(self, text: bytes | str, host: str, now: int) -> None:
+        try:
+            message = ReceivedCounts.model_validate_json(text)
+        except ValidationError:
+            message = None
+        if message is None or len(message.packets) != len(message.bytes):
+            self.bad_messages += 1
+            return
+        name = f"{host}/{message.stream if message.stream.isprintable() else ascii(message.stream)}"
+        if name in self._row_of and message.slot == 0:
+            self._retire(self._row_of[name], now)
+        if name not in self._row_of:
+            if not self._free:
+                self._shared[a.UNTRACKED] += 1
+                return
+            window = min(max(self.settings.window, 256 * message.slot_seconds), 2**40 * message.slot_seconds)
+            steps = self.settings.model_copy(update={"slot": message.slot_seconds, "window": window})
+            self._open(name, CountsFlow, name, "counts", steps, now)
+        flow = self.flows[self._row_of[name]]
+        assert isinstance(flow, CountsFlow)
+        flow.add(message, now)
+
+    def tend(self, now: int) -> None:
+        for row, flow in list(self.flows.items()):
+            if self._shared[a.UNEXPLAINED_DROPS]:
+                ours = min(flow.missing_tail(now), self._shared[a.UNEXPLAINED_DROPS])
+                flow.counters[a.OVERFLOWED] += ours
+                self._shared[a.UNEXPLAINED_DROPS] -= ours
+            flow.tend(now)
+            if now - flow.counters[a.LAST_NS] > self.settings.expire * clock.SECOND:
+                self._retire(row, now)
+        if now - self._last_overflow > DROPS_EXPLAIN_FOR:
+            self._shared[a.UNEXPLAINED_DROPS] = 0
+
+    def _admit(self, record: Ints) -> None:
+        arrival, sent, sequence, _, _, identity = record[:6].tolist()
+        source = HostPort(inbox.host_of(record), identity >> inbox.PORT_SHIFT & 0xFFFF)
+        kind = _WIRE_NAMES[identity >> inbox.WIRE_SHIFT]
+        flow = self._open(
+            a.key_of(record), Flow, f"{source}/{identity & 0xFFFFFFFF:x}", kind, self.settings, arrival
+        )
+        flow.counters[[a.LOWEST, a.HIGHEST]] = sequence, sequence - 1
+        # Senders begin their slots on the wall clock's grid; slots cut elsewhere would blur them.
+        flow.counters[a.OPEN_NS] = arrival - (sent + clock.wall_offset()) % self.settings.slot_ns
+        flow.delays[[a.TRANSIT, a.DELAY_LEAST, a.DELAY_MOST]] = arrival - sent
+
+    def _open(
+        self, key: int | str, kind: type[Flow], name: str, wire_name: str, steps: Measured, now: int
+    ) -> Flow:
+        row = self._row_of[key] = self._free.pop()
+        for table in (self._counters, self._delays, self._seen, self._slots):
+            table[row] = 0
+        self._counters[row, [a.FIRST_NS, a.LAST_NS]] = now
+        heard_since = max(self._started, now - round(self.settings.expire * clock.SECOND))
+        rows = self._counters[row], self._delays[row], self._slots[row]
+        self.flows[row] = kind(name, wire_name, steps, *rows, heard_since)
+        self._index()
+        return self.flows[row]
+
+    def _retire(self, row: int, now: int) -> None:
+        self.flows[row].close_slots()
+        self.retired.append(self.flows.pop(row).report(now))
+        self._row_of = {key: kept for key, kept in self._row_of.items() if kept != row}
+        self._free.append(row)
+        self._index()
+
+    def _index(self) -> None:
+        keys = sorted(key for key in self._row_of if isinstance(key, int))
+        self._keys = np.array(keys, np.int64)
+        self._rows = np.array([self._row_of[key] for key in keys], np.int64)
+        self._shared[a.TABLE_FULL] = not self._free

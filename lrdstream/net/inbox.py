@@ -1,0 +1,135 @@
+"""Packets that arrived, as records on their way from a socket to the flow table.
+
+One writer, maybe on another thread, and one reader share a ring. Times in it are monotonic.
+"""
+
+import ipaddress
+from collections.abc import Iterator
+
+import numpy as np
+
+from lrdstream.net import wire
+from lrdstream.net.memory import acquire, publish, read, release
+from lrdstream.numerics import Bytes, Ints, kernel
+
+# Fields of a record. IDENTITY is wire, source port and flow number; a counts message has the place
+# of its text in SEQUENCE.
+ARRIVAL, SENT, SEQUENCE, SIZE, FOLLOW, IDENTITY, HOST_HIGH, HOST_LOW = range(8)
+WIRE_SHIFT, PORT_SHIFT = 48, 32
+# Words of the state: the writer's, then the reader's.
+HEAD, TEXTS_HEAD, STRAYS, STRAY_BYTES = range(4)
+TAIL, TEXTS_TAIL, STOP = range(8, 11)
+TEXTS, LONGEST_TEXT = 512, 2048
+
+Source = tuple[int, int, int]  # port, and the two halves of an IPv6 or IPv4-mapped address
+
+
+class Inbox:
+    def __init__(self, capacity: int) -> None:
+        self.state = np.zeros(16, np.int64)
+        self.records = np.zeros((capacity, 8), np.int64)
+        self.texts = np.zeros((TEXTS, LONGEST_TEXT), np.uint8)
+
+    def add_datagram(self, buffer: Bytes, size: int, now: int, wall_offset: int, source: Source) -> None:
+        file_datagram(self.state, self.records, self.texts, buffer, 0, size, now, wall_offset, *source)
+
+    def add_frames(self, buffer: Bytes, size: int, now: int, wall_offset: int, source: Source) -> int:
+        """Bytes used; stops at a frame that is not all there, or when full. -1 if these are not frames."""
+        return _file_frames(self.state, self.records, self.texts, buffer, size, now, wall_offset, *source)
+
+    def add_stray(self, size: int, count: int = 1) -> None:
+        """Only for an inbox that is written on the reader's thread."""
+        self.state[STRAYS] += count
+        self.state[STRAY_BYTES] += size
+
+    @property
+    def room(self) -> int:
+        return int(len(self.records) - self.state[HEAD] + self.state[TAIL])
+
+    def head(self) -> int:
+        return read(self.state, HEAD)
+
+    def drain(self, head: int) -> Iterator[Ints]:
+        while (tail := int(self.state[TAIL])) < head:
+            start = tail % len(self.records)
+            batch = self.records[start : start + head - tail]
+            yield batch
+            publish(self.state, TAIL, tail + len(batch))
+
+    def take_text(self, record: Ints) -> bytes:
+        text = self.texts[record[SEQUENCE] % TEXTS, : record[SIZE]].tobytes()
+        publish(self.state, TEXTS_TAIL, int(record[SEQUENCE]) + 1)
+        return text
+
+
+def source_of(address: tuple[str, int]) -> Source:
+    host = ipaddress.ip_address(address[0].partition("%")[0])
+    packed = host.packed if host.version == 6 else bytes(10) + b"\xff\xff" + host.packed
+    high, low = np.frombuffer(packed, "<i8").tolist()
+    return address[1], high, low
+
+
+def host_of(record: Ints) -> str:
+    host = ipaddress.IPv6Address(record[HOST_HIGH:].astype("<i8").tobytes())
+    return str(host.ipv4_mapped or host)
+
+
+@kernel
+def file_datagram(
+    state: Ints,
+    records: Ints,
+    texts: Bytes,
+    buffer: Bytes,
+    at: int,
+    size: int,
+    now: int,
+    wall_offset: int,
+    port: int,
+    host_high: int,
+    host_low: int,
+) -> None:
+    """The caller makes sure of room for one record."""
+    kind, flow, sequence, sent, follow = wire.decode(buffer, at, size, now + wall_offset)
+    if kind == wire.COUNTS:
+        sequence = state[TEXTS_HEAD]
+        if size <= LONGEST_TEXT and sequence - acquire(state, TEXTS_TAIL) < TEXTS:
+            for index in range(size):
+                texts[sequence % TEXTS, index] = buffer[at + index]
+            state[TEXTS_HEAD] += 1
+        else:
+            kind = wire.STRAY
+    if kind == wire.STRAY:
+        state[STRAYS] += 1
+        state[STRAY_BYTES] += size
+        return
+    row = state[HEAD] & (len(records) - 1)
+    records[row, ARRIVAL], records[row, SENT] = now, sent - wall_offset
+    records[row, SEQUENCE], records[row, SIZE], records[row, FOLLOW] = sequence, size, follow
+    records[row, IDENTITY] = kind << WIRE_SHIFT | port << PORT_SHIFT | flow
+    records[row, HOST_HIGH], records[row, HOST_LOW] = host_high, host_low
+    release(state, HEAD, state[HEAD] + 1)
+
+
+@kernel
+def _file_frames(
+    state: Ints,
+    records: Ints,
+    texts: Bytes,
+    buffer: Bytes,
+    filled: int,
+    now: int,
+    wall_offset: int,
+    port: int,
+    host_high: int,
+    host_low: int,
+) -> int:
+    at = min(filled, 0)  # not a literal, for which the helpers would be compiled again
+    while filled - at >= wire.NATIVE_BYTES and state[HEAD] - state[TAIL] < len(records):
+        size = wire.get(buffer, at + 16, 2)
+        if wire.get(buffer, at, 2) != wire.FRAME_MAGIC or size < wire.NATIVE_BYTES:
+            return at if at else -1
+        if at + size > filled:
+            break
+        file_datagram(state, records, texts, buffer, at, size, now, wall_offset, port, host_high, host_low)
+        at += size
+    return at

@@ -1,0 +1,86 @@
+"""The tuned UDP receiver: `recvmmsg` without the GIL, with the kernel's timestamps."""
+
+import socket
+
+import numpy as np
+
+from lrdstream.net import inbox, libc
+from lrdstream.net.inbox import file_datagram
+from lrdstream.net.libc import MONOTONIC, REALTIME, sleep_until, time_on
+from lrdstream.net.memory import acquire
+from lrdstream.numerics import Bytes, Ints, kernel
+
+BATCH = 64
+MOST_MERGED = 128  # datagrams that the kernel joins into one
+IDLE_MS = 50
+# Between batches. The kernel has stamped the packets already, and a reader that waits on the socket
+# would cost the sender a wake-up for each one.
+REST = 200_000
+_NAME, _VECTOR, _CONTROL, _EXTRA_WORDS = 0, 4, 6, 16
+_TIMESTAMP = libc.SO_TIMESTAMPNS << 32 | socket.SOL_SOCKET
+_MERGED = libc.UDP_GRO << 32 | libc.SOL_UDP
+_IPV4, _MAPPED = int(socket.AF_INET), 0xFFFF0000
+
+
+def workspace(offload: bool) -> tuple[Bytes, Ints, Ints, Ints]:
+    """Packet buffer, messages, their names, iovecs and control data, and a timespec with a pollfd."""
+    # Without offload only the start of a datagram is copied; MSG_TRUNC still gives its whole length.
+    room = 2**16 if offload else inbox.LONGEST_TEXT
+    buffer = np.zeros(BATCH * room, np.uint8)
+    messages, extras = np.zeros((BATCH, 8), np.int64), np.zeros((BATCH, _EXTRA_WORDS), np.int64)
+    starts = extras.ctypes.data + 8 * _EXTRA_WORDS * np.arange(BATCH)
+    for field, word in ((libc.NAME, _NAME), (libc.VECTOR, _VECTOR), (libc.CONTROL, _CONTROL)):
+        messages[:, field] = starts + 8 * word
+    messages[:, libc.VECTOR_LENGTH] = 1
+    extras[:, _VECTOR], extras[:, _VECTOR + 1] = buffer.ctypes.data + room * np.arange(BATCH), room
+    return buffer, messages, extras, np.zeros(3, np.int64)
+
+
+@kernel
+def run(
+    fd: int, state: Ints, records: Ints, texts: Bytes, buffer: Bytes, messages: Ints, extras: Ints, spec: Ints
+) -> None:
+    room = len(buffer) // BATCH
+    stopping = False
+    last_rounds = 4096  # after STOP, enough to empty the socket but not to follow a flood
+    while last_rounds > 0:
+        stopping = acquire(state, inbox.STOP) != 0
+        last_rounds -= stopping
+        count = 0
+        if len(records) - state[inbox.HEAD] + acquire(state, inbox.TAIL) >= BATCH * MOST_MERGED:
+            for message in range(BATCH):
+                messages[message, libc.NAME_LENGTH] = 8 * _VECTOR
+                messages[message, libc.CONTROL_LENGTH] = 8 * (_EXTRA_WORDS - _CONTROL)
+            count = libc.recvmmsg(fd, messages.ctypes.data, BATCH, libc.MSG_DONTWAIT | libc.MSG_TRUNC, 0)
+        now = time_on(MONOTONIC, spec)
+        wall_offset = time_on(REALTIME, spec) - now
+
+        for message in range(count):
+            extra = extras[message]
+            length = messages[message, libc.LENGTH] & 0xFFFFFFFF
+            arrival, segment = now, max(length, 1)
+            word = _CONTROL
+            while word < _CONTROL + messages[message, libc.CONTROL_LENGTH] // 8:
+                if extra[word + 1] == _TIMESTAMP:
+                    stamp = extra[word + 2] * 1_000_000_000 + extra[word + 3] - wall_offset
+                    # A stamp from before a step of the wall clock is far off; the present is nearer.
+                    arrival = stamp if now - 10_000_000_000 < stamp < now else now
+                elif extra[word + 1] == _MERGED:
+                    segment = max(extra[word + 2] & 0xFFFFFFFF, length // MOST_MERGED + 1)
+                word += (extra[word] + 7) // 8
+            port = (extra[0] >> 8 & 0xFF00) | (extra[0] >> 24 & 0xFF)
+            high, low = extra[1], extra[2]
+            if extra[0] & 0xFFFF == _IPV4:
+                high, low = 0, extra[0] >> 32 << 32 | _MAPPED
+            for at in range(0, max(length, 1), segment):
+                size, start = min(segment, length - at), message * room + at
+                file_datagram(
+                    state, records, texts, buffer, start, size, arrival, wall_offset, port, high, low
+                )
+
+        if count <= 0 and stopping:
+            break
+        if count < BATCH and not stopping:
+            sleep_until(now + REST, spec)
+            spec[2] = libc.POLLIN << 32 | fd
+            libc.poll(np.int64(spec.ctypes.data) + 16, 1, IDLE_MS)

@@ -1,0 +1,51 @@
+"""The C library as kernels call it on 64-bit Linux. Addresses are passed as integers."""
+
+import os
+import sys
+
+from numba import types
+
+from lrdstream.net.clock import SECOND
+from lrdstream.numerics import Ints, inlined
+
+REALTIME, MONOTONIC = 0, 1
+SOL_UDP, UDP_SEGMENT, UDP_GRO = 17, 103, 104
+SO_TIMESTAMPNS, SO_RCVBUFFORCE, SO_MEMINFO = 35, 33, 55
+MSG_TRUNC, MSG_DONTWAIT = 0x20, 0x40
+PR_SET_TIMERSLACK = 29
+POLLIN = 1
+# The words of a struct mmsghdr.
+NAME, NAME_LENGTH, VECTOR, VECTOR_LENGTH, CONTROL, CONTROL_LENGTH, FLAGS, LENGTH = range(8)
+
+_INT, _LONG = types.int32, types.int64
+sendmmsg = types.ExternalFunction("sendmmsg", _INT(_INT, _LONG, _INT, _INT))
+recvmmsg = types.ExternalFunction("recvmmsg", _INT(_INT, _LONG, _INT, _INT, _LONG))
+poll = types.ExternalFunction("poll", _INT(_LONG, _LONG, _INT))
+prctl = types.ExternalFunction("prctl", _INT(_INT, _LONG, _LONG, _LONG, _LONG))
+_clock_gettime = types.ExternalFunction("clock_gettime", _INT(_INT, _LONG))
+_clock_nanosleep = types.ExternalFunction("clock_nanosleep", _INT(_INT, _INT, _LONG, _LONG))
+_errno_location = types.ExternalFunction("__errno_location", types.CPointer(_INT)())
+
+
+def tuned() -> bool:
+    """Whether the kernels that call this library can run here, and are wanted."""
+    able = sys.platform == "linux" and sys.maxsize > 2**32 and sys.byteorder == "little"
+    return able and os.environ.get("LRDSTREAM_PLAIN_SOCKETS", "0") in ("", "0")
+
+
+@inlined
+def errno() -> int:
+    return int(_errno_location()[0])
+
+
+@inlined
+def time_on(clock: int, timespec: Ints) -> int:
+    _clock_gettime(clock, timespec.ctypes.data)
+    return int(timespec[0] * SECOND + timespec[1])
+
+
+@inlined
+def sleep_until(deadline: int, timespec: Ints) -> None:
+    """May return early, when a signal arrives."""
+    timespec[0], timespec[1] = deadline // SECOND, deadline % SECOND
+    _clock_nanosleep(MONOTONIC, 1, timespec.ctypes.data, 0)

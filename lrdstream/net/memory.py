@@ -1,0 +1,60 @@
+"""Memory that the event loop shares with threads that do not hold the GIL."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import carray, types
+from numba.extending import intrinsic
+
+from lrdstream.numerics import Ints, inlined, kernel
+
+_WORD = ir.IntType(64)
+
+
+def _pointer(context: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], _WORD.as_pointer())
+
+    return types.CPointer(types.int64)(types.int64), generate
+
+
+def _word(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    return builder.gep(array.data, [arguments[1]])
+
+
+def _acquire(context: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load_atomic(_word(context, builder, signature, arguments), "acquire", 8)
+
+    return types.int64(array, types.int64), generate
+
+
+def _release(context: Any, array: Any, index: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store_atomic(arguments[2], _word(context, builder, signature, arguments), "release", 8)
+        return context.get_dummy_value()
+
+    return types.void(array, types.int64, types.int64), generate
+
+
+# For use inside kernels. A reader that acquires a word sees all that was written before its release.
+pointer, acquire, release = intrinsic(_pointer), intrinsic(_acquire), intrinsic(_release)
+
+
+@inlined
+def words_at(address: int, count: int) -> Ints:
+    words: Ints = carray(pointer(address), count)
+    return words
+
+
+@kernel
+def read(words: Ints, index: int) -> int:
+    """`acquire`, for Python."""
+    return int(acquire(words, index))
+
+
+@kernel
+def publish(words: Ints, index: int, value: int) -> None:
+    """`release`, for Python."""
+    release(words, index, value)

@@ -1,0 +1,70 @@
+"""Rate and H of what really left or arrived."""
+
+from collections import deque
+from typing import Any
+
+from lrdstream.estimators.logscale import Octaves
+from lrdstream.estimators.online import OnlineHurst
+from lrdstream.estimators.result import Estimate
+from lrdstream.net.clock import SECOND
+from lrdstream.numerics import Ints
+from lrdstream.traffic.scales import octaves_for
+from lrdstream.traffic.settings import Measured
+
+RATE_SPAN = 2 * SECOND
+
+
+class Meter:
+    def __init__(self, settings: Measured) -> None:
+        self.settings = settings
+        self.octaves: Octaves | None = None  # a sender knows them; a receiver goes by the rate
+        self._estimator = OnlineHurst(settings.window_slots)
+        self._packets_per_slot = 0.0
+        self._estimated: tuple[int, Estimate | None] = (0, None)
+        self._marks: deque[tuple[int, int, int]] = deque()
+
+    def add(self, packets: Ints, sizes: Ints) -> None:
+        """The next whole slots."""
+        self._estimator.update(packets)
+        if self.octaves is None and len(packets):
+            weight = len(packets) / max(min(self._estimator.slots, self._estimator.window), len(packets))
+            self._packets_per_slot += weight * (float(packets.mean()) - self._packets_per_slot)
+
+    def mark(self, now: int, packets: int, sizes: int) -> None:
+        """The running totals, from which the recent rate follows."""
+        if not self._marks or now - self._marks[-1][0] >= SECOND // 10:
+            self._marks.append((now, packets, sizes))
+        while len(self._marks) > 2 and now - self._marks[1][0] >= RATE_SPAN:
+            self._marks.popleft()
+
+    @property
+    def rates(self) -> tuple[float, float]:
+        """Packets and bytes a second, over the last two seconds."""
+        if len(self._marks) < 2:
+            return 0.0, 0.0
+        elapsed, packets, sizes = (
+            new - old for old, new in zip(self._marks[0], self._marks[-1], strict=True)
+        )
+        return packets * SECOND / elapsed, sizes * SECOND / elapsed
+
+    def estimate(self) -> Estimate | None:
+        if self._estimated[0] != self._estimator.slots:
+            octaves = self.octaves or octaves_for(self.settings, self._packets_per_slot)
+            self._estimated = self._estimator.slots, self._estimator.estimate(octaves)
+        return self._estimated[1]
+
+    def hurst(self) -> dict[str, Any]:
+        found = self.estimate()
+        if found is None or found.scales is None:
+            return dict.fromkeys(("measured", "low", "high", "stderr", "scales_seconds"))
+        return {
+            "measured": found.hurst,
+            "low": found.low,
+            "high": found.high,
+            "stderr": found.stderr,
+            "scales_seconds": [scale * self.settings.slot for scale in found.scales],
+        }
+
+
+def compile_meter() -> None:
+    OnlineHurst(256).update([0])

@@ -1,0 +1,116 @@
+"""Pacer threads, and the plain-socket loop for machines where the tuned one cannot run."""
+
+import asyncio
+import errno
+import socket
+import threading
+import time
+
+import numpy as np
+
+from lrdstream.errors import InputError
+from lrdstream.net import clock, libc, outbox, pacer_loop
+from lrdstream.net.memory import publish, read
+from lrdstream.net.outbox import Outbox, next_due, settle, stage, wipe
+from lrdstream.net.pacer_loop import HEARTBEAT, STOP, USED
+
+MOST_LINKS = 16384
+STUCK_AFTER = 2 * clock.SECOND
+
+
+class Pacer:
+    """One thread that sends the UDP packets of many flows on time."""
+
+    def __init__(self) -> None:
+        self._control = np.zeros(3, np.int64)
+        self._table = np.zeros(MOST_LINKS, np.int64)
+        self._links: dict[int, tuple[Outbox, socket.socket]] = {}  # keeps what the thread reads alive
+        self._started = clock.now()
+        target = self._run_tuned if libc.tuned() else self._run_plain
+        self._thread = threading.Thread(target=target, name="pacer", daemon=True)
+        self._thread.start()
+
+    @property
+    def stuck(self) -> bool:
+        return clock.now() - max(read(self._control, HEARTBEAT), self._started) > STUCK_AFTER
+
+    def add(self, box: Outbox, sock: socket.socket) -> int:
+        """Begin to serve a flow, and return its place."""
+        place = next((place for place in range(MOST_LINKS) if place not in self._links), None)
+        if place is None:
+            raise InputError(f"flows: one pacer serves at most {MOST_LINKS}")
+        box.link[outbox.FD] = sock.fileno()
+        self._links[place] = box, sock
+        publish(self._table, place, box.link.ctypes.data)
+        publish(self._control, USED, max(self._control[USED], place + 1))
+        return place
+
+    async def remove(self, place: int) -> bool:
+        """True once the thread has let go of the flow. A stuck thread keeps it."""
+        link = self._links[place][0].link
+        publish(link, outbox.STATE, outbox.STOPPING)
+        for _ in range(200):
+            if read(link, outbox.STATE) == outbox.RELEASED:
+                del self._links[place]
+                return True
+            await asyncio.sleep(0.005)
+        return False
+
+    def close(self) -> None:
+        publish(self._control, STOP, 1)
+        self._thread.join(0.5)
+
+    def _run_tuned(self) -> None:
+        pacer_loop.run(self._control, self._table, *pacer_loop.workspace(MOST_LINKS))
+
+    def _run_plain(self) -> None:
+        buffer, sizes = np.zeros(2**16, np.uint8), np.zeros(1, np.int64)
+        while not read(self._control, STOP):
+            publish(self._control, HEARTBEAT, clock.now())
+            wake = clock.now() + pacer_loop.SCAN
+            for place, (box, sock) in self._links.copy().items():
+                if not read(self._table, place):
+                    continue
+                if read(box.link, outbox.STATE) != outbox.RUNNING:
+                    publish(self._table, place, 0)
+                    publish(box.link, outbox.STATE, outbox.RELEASED)
+                    continue
+                now = clock.now()
+                if stage(box.link, now, time.time_ns(), buffer, sizes):
+                    try:
+                        sock.send(buffer.data[: sizes[0]])
+                        settle(box.link, 1, now)
+                    except OSError as error:
+                        pacer_loop.refused(box.link, error.errno or 0, now)
+                    wipe(buffer, sizes, 1)
+                wake = min(wake, next_due(box.link))
+            if (pause := wake - clock.now()) > 0:
+                time.sleep(pause / clock.SECOND)
+
+
+class Pacers:
+    """The pacer threads of a process, started when they are first needed."""
+
+    def __init__(self) -> None:
+        self._pacers: list[Pacer] = []
+
+    @property
+    def stuck(self) -> bool:
+        return any(pacer.stuck for pacer in self._pacers)
+
+    def choose(self) -> Pacer:
+        if not self._pacers:
+            self._pacers.append(Pacer())
+        return self._pacers[0]
+
+    def close(self) -> None:
+        for pacer in self._pacers:
+            pacer.close()
+
+
+def compile_pacer() -> None:
+    if libc.tuned():
+        stopped = np.ones(3, np.int64)
+        pacer_loop.run(stopped, stopped, *pacer_loop.workspace(1))
+    else:
+        pacer_loop.refused(Outbox(0).link, errno.EAGAIN, 0)

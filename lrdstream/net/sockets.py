@@ -1,0 +1,125 @@
+"""Resolving addresses and opening sockets, with errors that name the key to change."""
+
+import contextlib
+import errno
+import socket
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+from lrdstream.errors import InputError
+from lrdstream.net import libc
+from lrdstream.traffic.address import HostPort
+from lrdstream.traffic.settings import StreamSettings
+
+_IP_MTU, _IPV6_MTU = 14, 24
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    family: socket.AddressFamily
+    address: tuple[Any, ...]  # as the socket module wants it, IPv6 scope included
+
+    @property
+    def host(self) -> str:
+        return str(self.address[0])
+
+    @property
+    def port(self) -> int:
+        return int(self.address[1])
+
+    @property
+    def is_ipv6(self) -> bool:
+        return self.family == socket.AF_INET6
+
+    @property
+    def udp_overhead(self) -> int:
+        """Bytes of IP and UDP header on each datagram."""
+        return 48 if self.is_ipv6 else 28
+
+
+def resolve(at: HostPort, key: str) -> Endpoint:
+    """May block. A name with both kinds of address gives its IPv4 one, so that both ends agree."""
+    try:
+        found = socket.getaddrinfo(at.host, at.port, type=socket.SOCK_DGRAM)
+    except (OSError, UnicodeError) as error:
+        reason = getattr(error, "strerror", None) or "not a host name"
+        raise InputError(
+            f"{key} = {at}: cannot be resolved ({reason}); give a known name or an address"
+        ) from None
+    family, _, _, _, address = min(found, key=lambda entry: entry[0] != socket.AF_INET)
+    return Endpoint(family, tuple(address))
+
+
+def sending_socket(settings: StreamSettings, to: Endpoint, kind: socket.SocketKind) -> socket.socket:
+    """Non-blocking and set up, but not connected."""
+    try:
+        sock = socket.socket(to.family, kind)
+    except OSError as error:
+        raise InputError(f"to = {settings.to}: no socket could be opened ({error.strerror})") from None
+    sock.setblocking(False)
+    if kind == socket.SOCK_STREAM:
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return sock
+
+
+def udp_socket(settings: StreamSettings, to: Endpoint) -> socket.socket:
+    sock = sending_socket(settings, to, socket.SOCK_DGRAM)
+    try:
+        sock.connect(to.address)
+    except OSError as error:
+        sock.close()
+        raise InputError(f"to = {settings.to}: {error.strerror}; check the address and the routes") from None
+    return sock
+
+
+def path_mtu(sock: socket.socket) -> int | None:
+    """Of a connected socket, where the system tells."""
+    if sys.platform != "linux":
+        return None
+    if sock.family == socket.AF_INET6:
+        return sock.getsockopt(socket.IPPROTO_IPV6, _IPV6_MTU)
+    return sock.getsockopt(socket.IPPROTO_IP, _IP_MTU)
+
+
+def listening_socket(at: Endpoint, kind: socket.SocketKind, key: str) -> socket.socket:
+    sock = socket.socket(at.family, kind)
+    try:
+        if kind == socket.SOCK_STREAM:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        sock.bind(at.address)
+        if kind == socket.SOCK_STREAM:
+            sock.listen(1024)
+    except OSError as error:
+        sock.close()
+        raise InputError(f"{key} = {HostPort(at.host, at.port)}: {bind_failure(error)}") from None
+    sock.setblocking(False)
+    return sock
+
+
+def free_udp_port() -> int:
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
+        sock.bind(("127.0.0.1", 0))
+        return int(sock.getsockname()[1])
+
+
+def bind_failure(error: OSError) -> str:
+    reasons = {
+        errno.EADDRINUSE: "the port is in use; choose another, or stop the program that holds it",
+        errno.EADDRNOTAVAIL: "not an address of this machine; try 127.0.0.1, or 0.0.0.0 for all",
+        errno.EACCES: "permission denied; use a port above 1023",
+    }
+    return reasons.get(error.errno or 0, str(error.strerror))
+
+
+def grow_receive_buffer(sock: socket.socket, size: int) -> None:
+    """As near to `size` as the system allows."""
+    if sys.platform == "linux":
+        with contextlib.suppress(PermissionError):
+            sock.setsockopt(socket.SOL_SOCKET, libc.SO_RCVBUFFORCE, size)
+            return
+    while size:
+        with contextlib.suppress(OSError):  # BSD refuses where Linux caps
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, size)
+            return
+        size //= 2

@@ -1,0 +1,72 @@
+"""What became of a stream's packets, and in which slots they really left."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from lrdstream.net.outbox import OUTCOME, SKIPPED
+from lrdstream.numerics import Ints, kernel
+from lrdstream.traffic.packetizer import DUE, SIZE
+
+LATENESS_BOUNDS_NS = (1_000, 10_000, 100_000, 1_000_000, 10_000_000, 100_000_000)
+
+
+@dataclass
+class Totals:
+    """None of these ever falls. Each packet that came due is sent, skipped or failed."""
+
+    packets: int = 0
+    bytes: int = 0
+    skipped: int = 0
+    failed: int = 0
+    errors: int = 0  # calls that the system or the peer refused
+    lateness: Ints = field(default_factory=lambda: np.zeros(len(LATENESS_BOUNDS_NS) + 1, np.int64))
+    lateness_seconds: float = 0.0
+
+    def add_sent(self, packets: Ints, sizes: Ints) -> None:
+        self.packets += int(packets.sum())
+        self.bytes += int(sizes.sum())
+
+    def tally(
+        self, chunk: Ints, start: int, stop: int, paced: bool, from_ns: int, slot_ns: int, slots: Ints
+    ) -> None:
+        """Book part of a chunk, and add it to `slots`: packets and bytes from the time `from_ns` on."""
+        packets, sizes, skipped, late_ns = _tally(
+            chunk, start, stop, paced, from_ns, slot_ns, slots, self.lateness
+        )
+        self.packets += packets
+        self.bytes += sizes
+        self.skipped += skipped
+        self.failed += stop - start - packets - skipped
+        self.lateness_seconds += late_ns * 1e-9
+
+
+@kernel
+def _tally(
+    chunk: Ints, start: int, stop: int, paced: bool, from_ns: int, slot_ns: int, slots: Ints, lateness: Ints
+) -> tuple[int, int, int, int]:
+    packets = sizes = skipped = late_ns = slot = previous = 0
+    for index in range(start, stop):
+        left = chunk[OUTCOME, index]
+        if left < 0:
+            skipped += left == SKIPPED
+            continue
+        if left != previous:
+            slot, previous = min(max((left - from_ns) // slot_ns, 0), slots.shape[1] - 1), left
+        slots[0, slot] += 1
+        slots[1, slot] += chunk[SIZE, index]
+        packets += 1
+        sizes += chunk[SIZE, index]
+        if paced:
+            late = max(left - chunk[DUE, index], 0)
+            late_ns += late
+            bucket = 0
+            for bound in LATENESS_BOUNDS_NS:
+                bucket += late > bound
+            lateness[bucket] += 1
+    return packets, sizes, skipped, late_ns
+
+
+def compile_totals() -> None:
+    nothing = np.zeros((3, 1), np.int64)
+    Totals().tally(nothing, 0, 0, True, 0, 1, nothing)

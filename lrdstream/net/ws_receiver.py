@@ -1,0 +1,81 @@
+"""The WebSocket receiver: binary messages are packets, text messages are counts."""
+
+import asyncio
+import logging
+
+import numpy as np
+from aiohttp import WSMsgType, web
+from aiohttp.http import HttpProcessingError
+
+from lrdstream.net import clock
+from lrdstream.net.inbox import Inbox, source_of
+from lrdstream.net.receivers import Receiver
+from lrdstream.net.sockets import Endpoint
+from lrdstream.traffic.settings import ReceiverSettings
+
+LONGEST_MESSAGE = 2**17
+
+
+class _Garbage(logging.Logger):
+    """Counts the requests that aiohttp cannot parse, in place of logging a traceback for each."""
+
+    def __init__(self, inbox: Inbox) -> None:
+        super().__init__("garbage", logging.ERROR)
+        self._inbox = inbox
+
+    def isEnabledFor(self, level: int) -> bool:
+        return True
+
+    def handle(self, record: logging.LogRecord) -> None:
+        if record.exc_info and isinstance(record.exc_info[1], HttpProcessingError):
+            self._inbox.add_stray(0)
+        elif record.levelno >= logging.ERROR:
+            logging.getLogger(__name__).handle(record)
+
+
+class WebSocketReceiver(Receiver):
+    _runner: web.ServerRunner | None = None
+
+    def __init__(self, settings: ReceiverSettings, at: Endpoint) -> None:
+        super().__init__(settings, at)
+        self._connections: set[asyncio.Transport] = set()
+        self._buffer = np.zeros(LONGEST_MESSAGE, np.uint8)
+
+    async def start(self) -> None:
+        server = web.Server(self._serve, access_log=None, logger=_Garbage(self.inbox))
+        self._runner = web.ServerRunner(server, shutdown_timeout=0.2)
+        await self._runner.setup()
+        await web.SockSite(self._runner, self.sock).start()
+
+    async def _stop(self) -> None:
+        for transport in list(self._connections):
+            transport.close()
+        if self._runner:
+            await self._runner.cleanup()
+
+    async def _serve(self, request: web.BaseRequest) -> web.StreamResponse:
+        websocket = web.WebSocketResponse(compress=False, max_msg_size=LONGEST_MESSAGE)
+        transport = request.transport
+        right_path = not self.url.path or request.path == self.url.route
+        if not (transport and right_path and websocket.can_prepare(request).ok):
+            self.inbox.add_stray(0)
+            return web.Response(status=404, text=f"This is a WebSocket receiver at {self.url}\n")
+        if len(self._connections) >= 2 * self.settings.max_flows:
+            return web.Response(status=503, text="Too many connections\n")
+        peer = transport.get_extra_info("peername")
+        source = source_of(peer)
+        self._connections.add(transport)
+        try:
+            await websocket.prepare(request)
+            async for message in websocket:
+                if message.type == WSMsgType.TEXT:
+                    self.table.take_counts(message.data, peer[0], clock.now())
+                elif message.type == WSMsgType.BINARY:
+                    size = len(message.data)
+                    self._buffer.data[:size] = message.data
+                    self.inbox.add_datagram(self._buffer, size, clock.now(), clock.wall_offset(), source)
+                    if not self.inbox.room:
+                        self.collect()
+        finally:
+            self._connections.discard(transport)
+        return websocket

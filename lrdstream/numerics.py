@@ -1,0 +1,42 @@
+"""Array types, the compiler's settings and a root finder, for every layer."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bytes = NDArray[np.uint8]
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile on first call, without the GIL, and keep the result on disk."""
+    options = {"nogil": True, "error_model": "numpy"}
+    try:
+        return cast(_Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # no writable cache folder: compile on every start instead
+        return cast(_Function, numba.njit(**options)(function))
+
+
+def inlined(function: _Function) -> _Function:
+    """A helper of kernels, compiled as a part of each one that calls it."""
+    return cast(_Function, numba.njit(inline="always", error_model="numpy")(function))
+
+
+def solve_rising(function: Callable[[float], float], low: float, high: float, steps: int = 40) -> float:
+    """Where a rising function crosses zero, or the nearer end when it does not.
+
+    Calibration wants that nearest end, and importing scipy.optimize would delay the first packet.
+    """
+    for _ in range(steps):
+        middle = (low + high) / 2
+        if function(middle) < 0:
+            low = middle
+        else:
+            high = middle
+    return (low + high) / 2

@@ -1,0 +1,68 @@
+"""Where traffic goes to or is received, as written in settings."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any
+from urllib.parse import urlsplit
+
+from pydantic import PlainValidator
+
+from lrdstream.traffic.units import TO_TEXT, as_text
+
+SCHEMES = ("udp", "tcp", "ws", "wss")
+_DEFAULT_PORTS = {"ws": 80, "wss": 443}
+
+
+@dataclass(frozen=True)
+class HostPort:
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, given: Any, default_port: int | None = None) -> "HostPort":
+        text = str(given).strip()
+        if text.startswith("["):
+            host, closed, rest = text[1:].partition("]")
+            port = rest.removeprefix(":") if closed else "unclosed"
+        elif text.count(":") > 1:
+            raise ValueError("an IPv6 address needs brackets, as in [::1]:5001")
+        else:
+            host, _, port = text.partition(":")
+        if not host or not host.isprintable() or any(mark in host for mark in " /@"):
+            raise ValueError("must name a host and a port, as in 127.0.0.1:5001")
+        if not port and default_port is not None:
+            return cls(host, default_port)
+        if not (port.isascii() and port.isdigit() and int(port[:9]) <= 65535):
+            raise ValueError("needs a port from 1 to 65535 after the host, as in 127.0.0.1:5001")
+        return cls(host, int(port))
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+@dataclass(frozen=True)
+class Url:
+    scheme: str
+    at: HostPort
+    path: str = ""
+
+    @classmethod
+    def parse(cls, given: Any) -> "Url":
+        scheme, marked, rest = str(given).strip().partition("://")
+        scheme = scheme.lower()
+        if not marked or scheme not in SCHEMES:
+            raise ValueError("must begin with udp://, tcp://, ws:// or wss://, as in udp://127.0.0.1:5001")
+        place, slash, path = rest.partition("/")
+        if path and scheme not in _DEFAULT_PORTS:
+            raise ValueError(f"a {scheme}:// address has no path; write {scheme}://{place}")
+        return cls(scheme, HostPort.parse(place, _DEFAULT_PORTS.get(scheme)), slash + path if path else "")
+
+    @property
+    def route(self) -> str:
+        return urlsplit(self.path).path or "/"
+
+    def __str__(self) -> str:
+        return f"{self.scheme}://{self.at}{self.path}"
+
+
+UrlField = Annotated[Url, PlainValidator(Url.parse), TO_TEXT, as_text()]
+HostPortField = Annotated[HostPort, PlainValidator(lambda given: HostPort.parse(given)), TO_TEXT, as_text()]

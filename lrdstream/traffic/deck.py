@@ -1,0 +1,61 @@
+"""The cycle of sizes that a stream's packets take.
+
+Sizes are dealt in golden-ratio order, not at random. Any stretch of packets then holds nearly the
+exact mix, so bytes and packets have the same H; random sizes would add white noise to one of them.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from lrdstream.numerics import Floats, Ints
+from lrdstream.traffic.sizes import Sizes
+
+_GOLDEN = (5**0.5 - 1) / 2
+_CARDS = 10_000
+
+
+class Deck:
+    def __init__(self, sizes: Sizes) -> None:
+        ordered = _cards(sizes)
+        self.sizes = np.empty_like(ordered)
+        self.sizes[np.argsort(np.arange(len(ordered)) * _GOLDEN % 1)] = ordered
+        self.prefix = np.r_[0, np.cumsum(self.sizes)]
+        self.total = int(self.prefix[-1])
+        self.mean = self.total / len(self.sizes)
+
+        # How far the count of whole packets strays from bytes / mean, as a variance over time.
+        share = self.sizes / self.total
+        middle = np.arange(len(self.sizes)) - (self.prefix[:-1] + self.sizes / 2) / self.mean
+        self.rounding = float(
+            share @ (middle**2 + (self.sizes / self.mean) ** 2 / 12) - (share @ middle) ** 2
+        )
+
+    def bytes_in(self, packets: Ints) -> Ints:
+        """The size of the first `packets` packets together."""
+        if len(self.sizes) == 1:
+            return packets * self.total
+        cycles, rest = np.divmod(packets, len(self.sizes))
+        return np.asarray(cycles * self.total + self.prefix[rest])
+
+    def packets_in(self, work: Floats) -> Ints:
+        """How many whole packets `work` bytes cover."""
+        whole = work.astype(np.int64)
+        if len(self.sizes) == 1:
+            return whole // self.total
+        cycles, rest = np.divmod(whole, self.total)
+        return np.asarray(cycles * len(self.sizes) + np.searchsorted(self.prefix, rest, "right") - 1)
+
+
+@lru_cache(maxsize=64)
+def deck_of(sizes: Sizes) -> Deck:
+    return Deck(sizes)
+
+
+def _cards(sizes: Sizes) -> Ints:
+    if sizes.is_range or sizes.smallest == sizes.largest:
+        return np.arange(sizes.smallest, sizes.largest + 1)
+    values, weights = (np.array(column) for column in zip(*sizes.table, strict=True))
+    if (weights % 1).any() or weights.sum() > _CARDS:
+        weights = np.maximum(np.round(weights / weights.sum() * _CARDS), 1)
+    return np.repeat(values, weights.astype(np.int64))

@@ -1,0 +1,112 @@
+"""Work to packets: the one mechanism behind every model, `generate` and `send`.
+
+Work is spread evenly within its slot, and a packet leaves when the running total covers its size.
+The total starts at half the first packet, so that a run's count is its work rounded, not cut.
+Sums are taken over fixed blocks, so the packets do not depend on how they are asked for.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from lrdstream.numerics import Floats, Ints, kernel
+from lrdstream.traffic.deck import Deck
+
+BLOCK = 1024
+DUE, SIZE = 0, 1  # rows of an array of packets; a third is left for the sender
+
+
+class Packetizer:
+    def __init__(
+        self, take_work: Callable[[int], Floats], deck: Deck, slot_ns: int, first_slot: int = 0
+    ) -> None:
+        self.allowed = 2**62  # packets that may still be handed out
+        self._take_work = take_work
+        self._deck = deck
+        self._slot_ns = slot_ns
+        self.slot = first_slot  # the first slot that is not yet wholly handed out
+        self._block_slot = first_slot - BLOCK
+        self._work = np.full(BLOCK + 1, deck.sizes[0] / 2)  # running total at each slot boundary
+        self._load_block()
+
+    def counts(self, slots: int) -> tuple[Ints, Ints]:
+        """Packets and bytes in each of the next slots."""
+        packets, sizes = np.empty(slots, np.int64), np.empty(slots, np.int64)
+        done = 0
+        while done < slots:
+            start, stop = self._span(self.slot + slots - done)
+            edges = np.minimum(self._covered[start : stop + 1], self._next + self.allowed)
+            edges[0] = self._next
+            totals = self._deck.bytes_in(edges)
+            np.subtract(edges[1:], edges[:-1], out=packets[done : done + stop - start])
+            np.subtract(totals[1:], totals[:-1], out=sizes[done : done + stop - start])
+            done += stop - start
+            self.allowed -= int(edges[-1]) - self._next
+            self._move(stop, int(self._covered[stop]))
+        return packets, sizes
+
+    def skip(self, until_slot: int) -> int:
+        """Pass over the packets before `until_slot`, however many, and return their number."""
+        skipped = 0
+        while self.slot < until_slot:
+            _, stop = self._span(until_slot)
+            skipped += int(self._covered[stop]) - self._next
+            self._move(stop, int(self._covered[stop]))
+        return skipped
+
+    def packets(self, until_slot: int, most: int, origin_ns: int = 0) -> Ints:
+        """Times and sizes of the next packets before `until_slot`. Call again until `slot` gets there."""
+        start, stop = self._span(max(until_slot, self.slot))
+        last = max(min(int(self._covered[stop]), self._next + min(most, self.allowed)), self._next)
+        self.allowed -= last - self._next
+        packets = np.empty((3, last - self._next), np.int64)
+        base = origin_ns + self._block_slot * self._slot_ns
+        reached = _place(
+            self._work, self._covered, self._deck.prefix, start, self._next, base, self._slot_ns, packets
+        )
+        self._move(stop if last == self._covered[stop] else reached, last)
+        return packets
+
+    def _span(self, until_slot: int) -> tuple[int, int]:
+        if self.slot == self._block_slot + BLOCK:
+            self._load_block()
+        return self.slot - self._block_slot, min(until_slot - self._block_slot, BLOCK)
+
+    def _move(self, slot_in_block: int, packet: int) -> None:
+        self.slot, self._next = self._block_slot + slot_in_block, packet
+
+    def _load_block(self) -> None:
+        # Whole cycles of the deck are dropped from the total, so that it never loses precision.
+        self._work[0] = self._work[-1] % self._deck.total
+        self._work[1:] = self._take_work(BLOCK)
+        np.cumsum(self._work, out=self._work)
+        self._covered = self._deck.packets_in(self._work)
+        self._block_slot += BLOCK
+        self._move(0, int(self._covered[0]))
+
+
+@kernel
+def _place(
+    work: Floats,
+    covered: Ints,
+    prefix: Ints,
+    slot: int,
+    first: int,
+    base_ns: int,
+    slot_ns: int,
+    packets: Ints,
+) -> int:
+    """Fill `packets`, from number `first` of the block on, and return the slot of the last."""
+    cards = len(prefix) - 1
+    card = first % cards
+    total = first // cards * prefix[cards] + prefix[card]
+    for index in range(packets.shape[1]):
+        size = prefix[card + 1] - prefix[card]
+        card = card + 1 if card + 1 < cards else 0
+        total += size
+        while covered[slot + 1] <= first + index:
+            slot += 1
+        into = int((total - work[slot]) / (work[slot + 1] - work[slot]) * slot_ns)
+        packets[DUE, index] = base_ns + slot * slot_ns + min(into, slot_ns - 1)
+        packets[SIZE, index] = size
+    return slot

@@ -1,0 +1,24 @@
+"""Which octaves H is measured over. Sender and receiver use the same rule, so they agree."""
+
+import math
+
+from lrdstream.estimators.logscale import FEWEST_DETAILS, Octaves
+from lrdstream.traffic.settings import Measured
+
+PACKETS_PER_SPAN = 14  # with fewer, rounding to whole packets hides the model
+
+
+def deepest_octave(settings: Measured) -> int:
+    return int(math.log2(settings.window_slots / FEWEST_DETAILS))
+
+
+def octaves_for(settings: Measured, packets_per_slot: float) -> Octaves:
+    """`scales` as octaves, cut to the window and raised where the rate is too low."""
+    low, high = (round(math.log2(scale / settings.slot)) for scale in settings.scales)
+    high = min(high, deepest_octave(settings))
+    low = max(1, min(low, high - 2))
+    dense = math.ceil(math.log2(PACKETS_PER_SPAN / min(max(packets_per_slot, 1e-12), 1e12)))
+    if dense > low:
+        low = min(dense, 17)
+        high = max(high, low + 3)
+    return low, max(high, low + 2)

@@ -1,0 +1,138 @@
+"""Durations, rates and byte counts as people write them."""
+
+import math
+import re
+from dataclasses import dataclass, field
+from decimal import Decimal
+from typing import Annotated, Any
+
+from pydantic import PlainSerializer, PlainValidator, WithJsonSchema
+
+_NUMBER = r"((?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,3})?)"
+_SECONDS = {
+    **{"ns": "1e-9", "us": "1e-6", "µs": "1e-6", "ms": "1e-3", "s": "1", "sec": "1"},
+    **{"m": "60", "min": "60", "h": "3600", "d": "86400", "w": "604800"},
+}
+_PREFIXES = {
+    **{"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12},
+    **{"ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40},
+}
+_PREFIX = r"([kKmMgGtT]i?)?"
+_BIT_UNITS = ("", "b", "bit", "bits", "bps", "b/s", "bit/s", "bits/s", "bit/sec", "bits/sec")
+_BYTE_UNITS = ("B", "Bps", "B/s", "byte/s", "bytes/s", "Byte/s", "Bytes/s", "Bytes/sec")
+_PACKET_UNITS = ("pps", "p/s", "packet/s", "packets/s")
+LONGEST_DURATION = 50 * 365 * 86400
+
+
+def as_text(*json_types: str) -> WithJsonSchema:
+    return WithJsonSchema({"type": ["string", *json_types]})
+
+
+def parse_duration(given: Any) -> float:
+    """Seconds, from a number of seconds or a text such as 250ms or 1h30min."""
+    text = str(given).strip()
+    if re.fullmatch(_NUMBER, text):
+        text += "s"
+    part = rf"\s*{_NUMBER}\s*({'|'.join(sorted(_SECONDS, key=len, reverse=True))})"
+    if len(text) > 64 or not re.fullmatch(f"(?:{part})+", text):
+        raise ValueError("must be a positive time such as 500us, 16ms, 30s, 5min, 2h or 7d")
+    seconds = float(sum(Decimal(number) * Decimal(_SECONDS[unit]) for number, unit in re.findall(part, text)))
+    if seconds > LONGEST_DURATION:
+        raise ValueError("must be shorter than 50 years")
+    return seconds
+
+
+def _positive_duration(given: Any) -> float:
+    seconds = parse_duration(given)
+    if seconds < 1e-9:
+        raise ValueError("must be longer than zero, such as 30s")
+    return seconds
+
+
+def format_duration(seconds: float, digits: int = 15) -> str:
+    for unit in ("d", "h", "min"):
+        count = seconds / float(_SECONDS[unit])
+        if count >= 1 and (count.is_integer() or (digits < 15 and count >= 2)):
+            return f"{_significant(count, digits)}{unit}"
+    unit = "s" if seconds >= 1 or seconds == 0 else "ms" if seconds >= 1e-3 else "us"
+    return f"{_significant(seconds / float(_SECONDS[unit]), digits)}{unit}"
+
+
+def _significant(value: float, digits: int) -> str:
+    return f"{float(f'{value:.{digits}g}'):.15g}"
+
+
+def format_si(value: float, unit: str) -> str:
+    prefix = next((p for p in "TGMk" if abs(value) >= 0.9995 * _PREFIXES[p.lower()]), "")
+    return f"{_significant(value / _PREFIXES[prefix.lower()], 3)} {prefix}{unit}"
+
+
+@dataclass(frozen=True)
+class Rate:
+    """Payload bytes a second, or packets a second; infinite for `max`."""
+
+    value: float
+    in_packets: bool
+    text: str = field(compare=False)
+
+    @classmethod
+    def parse(cls, given: Any) -> "Rate":
+        text = str(given).strip()
+        if text.lower() == "max":
+            return cls(math.inf, False, "max")
+        match = re.fullmatch(rf"{_NUMBER}\s*{_PREFIX}\s*(\S*)", text[:100])
+        if not match or match[3] not in (*_BIT_UNITS, *_BYTE_UNITS, *_PACKET_UNITS):
+            raise ValueError("must be a positive rate such as 10Mbit/s, 1.5MB/s, 20000pps, or max")
+        value = float(match[1]) * _PREFIXES[(match[2] or "").lower()]
+        in_packets = match[3] in _PACKET_UNITS
+        if value > (1e10 if in_packets else 1e14):
+            raise ValueError("must be at most 100Tbit/s or 10Gpps; for as fast as possible, write max")
+        return cls(value / 8 if match[3] in _BIT_UNITS else value, in_packets, text)
+
+    @property
+    def unpaced(self) -> bool:
+        return self.value == math.inf
+
+    def bytes_per_second(self, mean_size: float) -> float:
+        return self.value * mean_size if self.in_packets else self.value
+
+    def __str__(self) -> str:
+        return self.text
+
+
+def _positive_rate(given: Any) -> Rate:
+    rate = Rate.parse(given)
+    if rate.value < 1e-6:
+        raise ValueError("must be above zero, such as 10Mbit/s or 20000pps")
+    return rate
+
+
+def parse_bytes(given: Any) -> int:
+    match = re.fullmatch(rf"{_NUMBER}\s*{_PREFIX}B?", str(given).strip()[:100])
+    count = float(match[1]) * _PREFIXES[(match[2] or "").lower()] if match else 0
+    if not 1 <= count < 2**30:
+        raise ValueError("must be a number of bytes below 1GiB, such as 65536, 512kB or 4MiB")
+    return round(count)
+
+
+def _parse_scales(given: Any) -> tuple[float, float]:
+    ends = given.split("..") if isinstance(given, str) else given
+    if not isinstance(ends, list | tuple) or len(ends) != 2:
+        raise ValueError("must be two times, such as 16ms..4s")
+    low, high = map(_positive_duration, ends)
+    if high < 4 * low:
+        raise ValueError("the second time must be at least four times the first, such as 16ms..4s")
+    return low, high
+
+
+_TO_DURATION = PlainSerializer(lambda seconds: format_duration(seconds), return_type=str)
+TO_TEXT = PlainSerializer(lambda value: str(value), return_type=str)
+Duration = Annotated[float, PlainValidator(_positive_duration), _TO_DURATION, as_text("number")]
+RateField = Annotated[Rate, PlainValidator(_positive_rate), TO_TEXT, as_text("number")]
+ByteCount = Annotated[int, PlainValidator(parse_bytes), as_text("integer")]
+Scales = Annotated[
+    tuple[float, float],
+    PlainValidator(_parse_scales),
+    PlainSerializer(lambda ends: "..".join(map(format_duration, ends)), return_type=str),
+    as_text("array"),
+]
