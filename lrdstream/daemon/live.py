@@ -9,6 +9,7 @@ import time
 import numpy as np
 from aiohttp import web
 
+from lrdstream.daemon.background import in_background
 from lrdstream.daemon.stream import Stream
 from lrdstream.daemon.subscribers import Subscriber
 from lrdstream.errors import InputError
@@ -24,6 +25,8 @@ async def serve(request: web.Request, stream: Stream) -> web.WebSocketResponse:
     step, emit = _step(request.query.get("step")), request.query.get("emit", "counts")
     if emit not in ("counts", "packets"):
         raise InputError(f"emit = {emit!r}: must be counts or packets")
+    if emit == "packets":
+        await in_background(lambda: _frame(0, 0, 0))  # compiles
     websocket = web.WebSocketResponse(compress=False, max_msg_size=1024, timeout=0.3)
     await websocket.prepare(request)
     transport = request.transport
@@ -63,6 +66,12 @@ async def _write(
     transport.abort()
 
 
+def _frame(size: int, flow: int, sequence: int) -> bytes:
+    frame = np.zeros(max(size, wire.NATIVE_BYTES), np.uint8)
+    wire.encode(frame, 0, wire.FRAMED, len(frame), flow, sequence, time.time_ns(), wire.UNKNOWN)
+    return frame.tobytes()
+
+
 class _Packets:
     """Turns counts back into packets: one binary message each, with its slot's mean size."""
 
@@ -73,9 +82,7 @@ class _Packets:
     async def send(self, counts: Counts) -> None:
         for count, total in zip(counts.packets.tolist(), counts.bytes.tolist(), strict=True):
             for index in range(count):
-                frame = np.zeros(max((total + index) // count, wire.NATIVE_BYTES), np.uint8)
-                wire.encode(frame, 0, wire.FRAMED, len(frame), self._flow, self._sequence, time.time_ns(), 0)
+                await self._websocket.send_bytes(_frame((total + index) // count, self._flow, self._sequence))
                 self._sequence += 1
-                await self._websocket.send_bytes(frame.tobytes())
                 if self._sequence % 64 == 0:
                     await asyncio.sleep(0)

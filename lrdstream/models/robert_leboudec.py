@@ -16,7 +16,7 @@ from lrdstream.models.semi_markov import SemiMarkov
 from lrdstream.numerics import Floats, solve_rising
 from lrdstream.schema import Schema
 
-DEFAULT_DOMAIN = 2**20
+DEFAULT_DOMAIN, LEAST_DOMAIN = 2**20, 2**12
 LONGEST_DOMAIN = 1e13  # slower states drown in the rounding error of the eigenvalues
 MOST_STATES = 40
 
@@ -61,6 +61,9 @@ class RobertLeBoudec(SemiMarkov[RobertLeBoudecParams]):
                 f"this chain's nearest local H to {self.hurst:g} is {self.local_hurst:.2f}; "
                 "another mean or number of states may reach it"
             )
+
+        elif self.horizon and self.domain < self.horizon and not given.states:
+            self.caveat = f"at this mean and H the chain is self-similar only up to {self.domain:.0f} slots"
 
         depth = np.arange(1.0, self.states)
         leave = self.a**-depth
@@ -127,4 +130,12 @@ def _states_for(mean: float, hurst: float, domain: int) -> int:
         if states >= needed and (ratio <= 16 or states >= 8):
             break
         states = min(max(states + 1, int((states + needed) / 2)), 2 * states, MOST_STATES)
+    # More states raise the lowest H that a chain can show. Give up some of the domain to keep H.
+    for fewer in range(states, 2, -1):
+        q = fit_q(mean, fewer)
+        a = _range_of_a(q, fewer)[0]
+        if local_hurst(a, q, fewer) <= hurst:
+            return fewer
+        if (a / q) ** (fewer - 1) < LEAST_DOMAIN:
+            break
     return states

@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import lrdstream
+from tests.support import assert_mean
+
+LAWS = {
+    "pareto": lambda p: stats.pareto(p.shape, scale=p.scale),
+    "lognormal": lambda p: stats.lognorm(p.shape, scale=p.scale),
+    "weibull": lambda p: stats.weibull_min(p.shape, scale=p.scale),
+}
+
+
+def test_exponential_periods_have_the_closed_form_autocovariance():
+    model = lrdstream.model("onoff", periods="exponential", on=4, mean=0.25)
+    rate, lag = 1 / 4 + 1 / 12, np.arange(1, 32)
+    exact = 0.25 * 0.75 * np.exp(-rate * lag) * (np.sinh(rate / 2) / (rate / 2)) ** 2
+    assert model.autocovariance(32)[1:] == pytest.approx(exact, abs=1e-4)
+
+
+@pytest.mark.parametrize(("family", "shape"), [("pareto", 1.8), ("lognormal", 1.0), ("weibull", 0.6)])
+def test_kernel_naive_source_and_theory_agree(family, shape):
+    model = lrdstream.model("onoff", periods=family, shape=shape, mean=0.4)
+    on, off = (LAWS[family](period) for period in model.periods)
+    assert (on.mean(), off.mean()) == pytest.approx((2, 3))
+
+    # The naive source forgets its start over 4,000 slots.
+    rng, naive = np.random.default_rng(1), []
+    lengths = np.stack([law.rvs((3000, 1300), random_state=rng) for law in (on, off)], axis=2)
+    for row in lengths:
+        times, busy = np.r_[0, row.ravel().cumsum()], np.r_[0, (row * [1, 0]).ravel().cumsum()]
+        naive.append(np.diff(np.interp(4000 + np.arange(33), times, busy)))
+    ours = [model.twin(seed).take(32) for seed in range(3000)]
+    for values in (np.array(naive), np.array(ours)):
+        assert_mean(values, 0.4)
+        assert_mean(values * values[:, :1], model.autocovariance(32) + 0.16)

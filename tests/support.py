@@ -1,0 +1,274 @@
+"""What the tests share: independent reference code, real processes and real sockets."""
+
+import json
+import os
+import shutil
+import signal
+import socket
+import struct
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+import urllib.error
+import urllib.parse
+import urllib.request
+from pathlib import Path
+
+import numpy as np
+import pytest
+from prometheus_client.parser import text_string_to_metric_families
+
+ROOT = Path(__file__).parent.parent
+LRDSTREAM = [sys.executable, "-m", "lrdstream"]
+PATIENCE = 90 * float(os.environ.get("LRDSTREAM_TEST_PATIENCE", 1))  # allows for a cold compiler cache
+
+
+def unavailable(reason):
+    (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
+
+
+def require(*programs, root=False):
+    for program in programs:
+        if not shutil.which(program):
+            unavailable(f"{program} is not installed")
+    if root and os.geteuid() != 0:
+        unavailable("needs root")
+
+
+def until(condition, patience=PATIENCE):
+    deadline = time.monotonic() + patience
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.03)
+    return result
+
+
+def free_port():
+    """Below the range that the kernel hands out, and apart from the other workers' ports."""
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
+    while True:
+        port = 12000 + worker % 10 * 2000 + next(_PORTS) % 2000
+        with socket.socket() as tcp, socket.socket(type=socket.SOCK_DGRAM) as udp:
+            try:
+                tcp.bind(("127.0.0.1", port))
+                udp.bind(("127.0.0.1", port))
+            except OSError:
+                continue
+        return port
+
+
+_PORTS = iter(range(os.getpid(), sys.maxsize))
+
+
+def haar_hurst(series, first=4, last=12):
+    """Textbook Abry-Veitch with Haar wavelets, written apart from the package."""
+    series = np.asarray(series, float)
+    octaves, energies, counts = [], [], []
+    for octave in range(1, last + 1):
+        pairs = series[: len(series) // 2 * 2].reshape(-1, 2)
+        series = pairs.sum(axis=1) / np.sqrt(2)
+        if octave >= first and len(pairs) >= 4:
+            octaves.append(octave)
+            energies.append(np.mean((pairs[:, 0] - pairs[:, 1]) ** 2) / 2)
+            counts.append(len(pairs))
+    return (np.polyfit(octaves, np.log2(energies), 1, w=np.sqrt(counts))[0] + 1) / 2
+
+
+def fgn_covariance(hurst, lags):
+    k = np.abs(np.asarray(lags, float))
+    return ((k + 1) ** (2 * hurst) - 2 * k ** (2 * hurst) + np.abs(k - 1) ** (2 * hurst)) / 2
+
+
+def exact_fgn(hurst, length, seed):
+    """By circulant embedding."""
+    row = fgn_covariance(hurst, np.r_[: length + 1, length - 1 : 0 : -1])
+    noise = np.random.default_rng(seed).standard_normal(2 * length)
+    return np.fft.irfft(np.sqrt(np.fft.rfft(row).real) * np.fft.rfft(noise))[:length]
+
+
+def assert_mean(samples, expected, sigmas=4.5):
+    """Independent samples, along the first axis, average to `expected` within their own error."""
+    samples = np.asarray(samples, float)
+    error = samples.std(axis=0, ddof=1) / np.sqrt(len(samples))
+    miss = np.abs(samples.mean(axis=0) - expected)
+    assert np.all(miss <= sigmas * error + 1e-9), (samples.mean(axis=0), expected, error)
+
+
+def native(sequence, flow=7, size=64, sent_ns=None, follow=None):
+    sent = (time.time_ns() if sent_ns is None else sent_ns) % 2**48
+    head = b"LR" + struct.pack(">II", flow, sequence % 2**32) + sent.to_bytes(6, "big")
+    return (head + struct.pack(">H", 0 if follow is None else follow + 1)).ljust(size, b"\0")
+
+
+def sequence_of(packet):
+    return struct.unpack_from(">I", packet, 6)[0]
+
+
+def split_frames(data):
+    frames, at = [], 0
+    while at < len(data):
+        assert data[at : at + 2] == b"LS"
+        (size,) = struct.unpack_from(">H", data, at + 16)
+        frames.append(data[at : at + size])
+        at += size
+    assert at == len(data), "the last frame is torn"
+    return frames
+
+
+def cli(*arguments, check=0, prefix=(), **options):
+    command = [*prefix, *LRDSTREAM, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=2 * PATIENCE, **options)
+    assert done.returncode == check and "Traceback" not in done.stderr, done.stderr
+    return done
+
+
+def cli_json(*arguments, **options):
+    return json.loads(cli(*arguments, "--json", **options).stdout.splitlines()[-1])
+
+
+class Process:
+    """A program whose output can be read while it runs. Leaving the block ends it."""
+
+    def __init__(self, *command, env=None, **options):
+        self._folder = tempfile.TemporaryDirectory()
+        self._out, self._err = Path(self._folder.name, "out"), Path(self._folder.name, "err")
+        with self._out.open("w") as out, self._err.open("w") as err:
+            self.popen = subprocess.Popen(
+                list(map(str, command)), stdout=out, stderr=err, env=os.environ | (env or {}), **options
+            )
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.popen.kill()
+        self.popen.wait()
+        print(self.stderr)
+        self._folder.cleanup()
+
+    stdout = property(lambda self: self._out.read_text())
+    stderr = property(lambda self: self._err.read_text())
+
+    def reports(self):
+        return [json.loads(line) for line in self.stdout.split("\n")[:-1]]
+
+    def wait_for(self, text):
+        until(lambda: text in self.stderr + self.stdout or self.popen.poll() is not None)
+        assert text in self.stderr + self.stdout, self.stderr
+        return self
+
+    def finish(self):
+        assert self.popen.wait(PATIENCE) == 0 and "Traceback" not in self.stderr, self.stderr
+        return self
+
+    def stop(self, number=signal.SIGTERM):
+        self.popen.send_signal(number)
+        return self.finish()
+
+
+def receiver(url, *flags, prefix=(), **options):
+    return Process(*prefix, *LRDSTREAM, "receive", url, "--json", *flags, **options).wait_for("listening")
+
+
+def sender(url, *flags, prefix=(), **options):
+    return Process(*prefix, *LRDSTREAM, "send", url, "--json", *flags, **options).wait_for("length")
+
+
+class Daemon(Process):
+    def __init__(self, folder, config, **options):
+        self.port, self.config = free_port(), Path(folder, "daemon.toml")
+        self.url = f"http://127.0.0.1:{self.port}"
+        arguments = []
+        if config is not None:
+            self.config.write_text(config)
+            arguments = [self.config]
+        super().__init__(
+            *LRDSTREAM, "run", *arguments, "--listen", f"127.0.0.1:{self.port}", "--json", **options
+        )
+        self.wait_for("open http")
+
+    def request(self, method, path, body=None, **headers):
+        return http(method, self.url + path, body, **headers)
+
+    def get(self, path):
+        status, body = self.request("GET", path)
+        assert status == 200, body
+        return body
+
+    def stream(self, name):
+        return self.get(f"/api/v1/streams/{name}")
+
+    def flows(self):
+        return [flow for each in self.get("/api/v1/receivers")["receivers"] for flow in each["flows"]]
+
+    def metric(self, name, **labels):
+        for family in text_string_to_metric_families(self.get("/metrics")):
+            for sample in family.samples:
+                if sample.name == name and labels.items() <= sample.labels.items():
+                    return sample.value
+
+
+def http(method, url, body=None, **headers):
+    data = body if body is None or isinstance(body, bytes) else json.dumps(body).encode()
+    headers = {"Content-Type": "application/json"} | {k.replace("_", "-"): v for k, v in headers.items()}
+    try:
+        response = urllib.request.urlopen(
+            urllib.request.Request(url, data, headers, method=method), timeout=PATIENCE
+        )
+    except urllib.error.HTTPError as error:
+        response = error
+    with response:
+        text = response.read().decode()
+        return response.status, json.loads(text) if "json" in response.headers.get_content_type() else text
+
+
+class UdpSink:
+    """Keeps every datagram that comes to a loopback port."""
+
+    def __init__(self, host="127.0.0.1", port=0):
+        self.sock = socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET, socket.SOCK_DGRAM)
+        self.sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 2**22)
+        self.sock.bind((host, port))
+        self.sock.settimeout(0.1)
+        self.port = self.sock.getsockname()[1]
+        self.url = f"udp://{f'[{host}]' if ':' in host else host}:{self.port}"
+        self.packets, self.sources, self.controls = [], [], []
+        self._open = True
+        self._thread = threading.Thread(target=self._read, daemon=True)
+
+    def __enter__(self):
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_):
+        self._open = False
+        self._thread.join()
+        self.sock.close()
+
+    def _read(self):
+        while True:
+            try:
+                packet, control, _, source = self.sock.recvmsg(65536, 256)
+            except TimeoutError:
+                if not self._open:
+                    return
+                continue
+            self.packets.append(packet)
+            self.sources.append(source)
+            self.controls.append(control)
+
+
+class Prometheus(Process):
+    def __init__(self, folder, config):
+        Path(folder, "prometheus.yml").write_text(config)
+        self.url = f"http://127.0.0.1:{free_port()}"
+        flags = [f"--config.file={folder}/prometheus.yml", f"--storage.tsdb.path={folder}/data"]
+        super().__init__("prometheus", *flags, f"--web.listen-address={self.url[7:]}")
+        self.wait_for("Server is ready")
+
+    def query(self, expression):
+        status, body = http("GET", f"{self.url}/api/v1/query?query={urllib.parse.quote(expression)}")
+        assert status == 200, body
+        return body["data"]["result"]
