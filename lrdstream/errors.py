@@ -14,7 +14,7 @@ def suggest(word: str, known: Iterable[str]) -> str:
     choices = list(known)
     if not choices:
         return "there are none to set"
-    close = difflib.get_close_matches(word, choices, n=1)
+    close = difflib.get_close_matches(word.lower(), choices, n=1)
     guess = f"did you mean {close[0]}? " if close else ""
     return f"{guess}choose from {', '.join(choices)}"
 

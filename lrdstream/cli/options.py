@@ -10,7 +10,7 @@ from pydantic_core import PydanticUndefined
 
 from lrdstream.errors import InputError, suggest
 from lrdstream.schema import Schema
-from lrdstream.traffic.settings import StreamSettings
+from lrdstream.traffic.settings import Measured, StreamSettings
 
 F = TypeVar("F", bound=Callable[..., Any])
 FILE = click.Path(path_type=Path, readable=False)
@@ -19,7 +19,8 @@ json_flag = click.option("--json", "as_json", is_flag=True, help="Write one JSON
 
 def flags_of(schema: type[Schema], leave_out: Collection[str] = ()) -> Callable[[F], F]:
     def decorate(function: F) -> F:
-        for key, field in reversed(schema.model_fields.items()):
+        fields = sorted(schema.model_fields.items(), key=lambda item: item[0] in Measured.model_fields)
+        for key, field in reversed(fields):
             if key in leave_out:
                 continue
             flag, text = key.replace("_", "-"), field.description or ""

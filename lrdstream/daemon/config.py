@@ -45,9 +45,14 @@ def load(path: Path) -> Config:
         if len(content) > LARGEST_FILE:
             raise InputError("is over 16 MiB, too large for a config file")
         try:
-            return Config.parse(tomllib.loads(decode(content)))
+            tables = tomllib.loads(decode(content))
         except tomllib.TOMLDecodeError as error:
             raise InputError(f'not valid TOML: {error}. Texts need quotes, as in rate = "10Mbit/s"') from None
+        if not tables:  # as a failed save leaves it
+            raise InputError(
+                "is empty; it needs a table such as [streams.lan], or [http] alone to start idle"
+            )
+        return Config.parse(tables)
 
 
 def demo(port: int) -> Config:

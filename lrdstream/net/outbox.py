@@ -21,6 +21,9 @@ from lrdstream.numerics import Bytes, Ints, inlined, kernel
 from lrdstream.traffic.packetizer import DUE, SIZE
 
 CATCH_UP = 100 * MILLISECOND  # a packet later than this is skipped
+# After a stall, the backlog is played at one and a half times its speed. Sent in one burst, a single
+# 60 ms stall would overflow queues, and lower the H of a 30 s run by 0.06.
+STALL = 2 * MILLISECOND
 OUTCOME = 2  # row of a chunk: when the packet left, or one of these two
 SKIPPED, FAILED = -1, -2
 RUNNING, STOPPING, RELEASED = range(3)
@@ -32,6 +35,7 @@ LIMIT = 9  # nothing leaves after this many packets were sent or failed
 FINAL = 10  # how many packets will ever be queued, once that is known
 # Words that the sender sets, on cache lines of their own.
 CHUNK, POSITION, DONE, SEQUENCE, ATTEMPTS, ERRORS, ERRNO, NOT_BEFORE, PROMISED = range(16, 25)
+RESUMED_AT, RESUMED_FROM = 25, 26  # after a stall: when sending went on, and from which due time
 RING, RING_CHUNKS = 32, 128  # address and length of each chunk
 LINK_WORDS = RING + 2 * RING_CHUNKS
 
@@ -95,7 +99,8 @@ def next_due(link: Ints) -> int:
         return NEVER
     if link[UNPACED]:
         return int(link[NOT_BEFORE]) if link[NOT_BEFORE] < link[END] else NEVER
-    return int(max(waiting(link, DUE)[0], link[NOT_BEFORE]))
+    due = waiting(link, DUE)[0]
+    return int(max(due, link[NOT_BEFORE], link[RESUMED_AT] + (due - link[RESUMED_FROM]) * 2 // 3))
 
 
 @kernel
@@ -143,9 +148,12 @@ def stage(link: Ints, now: int, wall: int, buffer: Bytes, sizes: Ints) -> int:
     if next_due(link) > now:
         return 0
     due, size = waiting(link, DUE), waiting(link, SIZE)
+    if now - next_due(link) > STALL:
+        link[RESUMED_AT], link[RESUMED_FROM] = now, due[0] + STALL // 2
+    reached = min(now, link[RESUMED_FROM] + (now - link[RESUMED_AT] + 1) * 3 // 2)
     most = min(len(due), len(sizes), link[LIMIT] - link[ATTEMPTS])
     count = at = 0
-    while count < most and (link[UNPACED] or due[count] <= now) and at + size[count] <= len(buffer):
+    while count < most and (link[UNPACED] or due[count] <= reached) and at + size[count] <= len(buffer):
         sequence = link[SEQUENCE] + count
         wire.encode(buffer, at, link[WIRE], size[count], link[FLOW], sequence, wall, _following(link, count))
         sizes[count] = size[count]

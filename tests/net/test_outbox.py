@@ -1,0 +1,40 @@
+"""The sender's side of an outbox, on a simulated clock."""
+
+import numpy as np
+
+from lrdstream.net import outbox, wire
+from lrdstream.net.clock import MILLISECOND, NEVER, SECOND
+from lrdstream.net.outbox import Outbox, next_due, settle, stage, wipe
+
+START = 1000 * SECOND
+
+
+def play(due, frozen):
+    """Outcomes, for a sender that is on time except between the two times in `frozen`."""
+    box = Outbox(wire.NATIVE)
+    chunk = np.array([due, np.full(len(due), 64), np.zeros(len(due))], np.int64)
+    box.put(chunk)
+    box.link[outbox.NOT_BEFORE] = now = 0
+    buffer, sizes = np.zeros(2**16, np.uint8), np.zeros(64, np.int64)
+    while next_due(box.link) != NEVER:
+        now = max(now, next_due(box.link))
+        now = frozen[1] if frozen[0] <= now < frozen[1] else now
+        count = stage(box.link, now, 0, buffer, sizes)
+        wipe(buffer, sizes, count)
+        settle(box.link, count, now)
+    assert not buffer.any() and box.link[outbox.SEQUENCE] == (chunk[2] >= 0).sum()
+    return chunk[2]
+
+
+def test_a_short_stall_is_made_up_without_a_burst():
+    due = START + np.arange(10_000) * 100_000
+    left = play(due, (START + 100 * MILLISECOND, START + 160 * MILLISECOND))
+    assert (left >= due).all() and (left[3000:] == due[3000:]).all()
+    assert np.bincount((left - START) // MILLISECOND).max() <= 25  # 10 are due in each
+
+
+def test_a_long_freeze_is_skipped_but_for_100_ms():
+    due = START + np.arange(10_000) * MILLISECOND
+    left = play(due, (START + SECOND, START + 4 * SECOND))
+    assert np.flatnonzero(left == outbox.SKIPPED).tolist() == list(range(1000, 3900))
+    assert (left - due).max() <= 100 * MILLISECOND
