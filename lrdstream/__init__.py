@@ -4,17 +4,19 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "OnlineHurst", "model"]
+__all__ = ["InputError", "OnlineHurst", "fgn_sample", "model"]
 
 if TYPE_CHECKING:
     from lrdstream.errors import InputError
     from lrdstream.estimators.online import OnlineHurst
     from lrdstream.models import model
+    from lrdstream.models.fixed_length import fgn_sample
 
 # Loaded on first use, so that the command line starts without numpy and numba.
 _HOMES = {
     "InputError": "errors",
     "OnlineHurst": "estimators.online",
+    "fgn_sample": "models.fixed_length",
     "model": "models",
 }
 

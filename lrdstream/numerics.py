@@ -14,13 +14,18 @@ Bytes = NDArray[np.uint8]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-def kernel(function: _Function) -> _Function:
+def kernel(function: _Function, **options: Any) -> _Function:
     """Compile on first call, without the GIL, and keep the result on disk."""
-    options = {"nogil": True, "error_model": "numpy"}
+    options |= {"nogil": True, "error_model": "numpy"}
     try:
         return cast(_Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no writable cache folder: compile on every start instead
         return cast(_Function, numba.njit(**options)(function))
+
+
+def vector_kernel(function: _Function) -> _Function:
+    """A kernel whose sums may be reordered, so that they can use vector instructions."""
+    return kernel(function, fastmath={"reassoc", "contract"})
 
 
 def inlined(function: _Function) -> _Function:

@@ -2,14 +2,23 @@
 
 import reprlib
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
-from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
 from lrdstream.errors import InputError, suggest
 
 _SHORT = reprlib.Repr()
 _SHORT.maxstring = 80
+
+
+def _listed(given: Any) -> Any:
+    if isinstance(given, str):
+        return given.split(",")
+    return [given] if isinstance(given, int | float) else given
+
+
+Numbers = Annotated[tuple[float, ...], BeforeValidator(_listed)]  # a list, one number, or "1,2"
 
 
 class Schema(BaseModel):

@@ -42,7 +42,9 @@ def write_trace(target: str, plan: Plan, chunks: Chunks) -> None:
         return
     writer = _WRITERS.get(Path(target).suffix.lower())
     if writer is None:
-        raise InputError(f"output = {target}: must end in {', '.join(_WRITERS)}, or be - for standard output")
+        raise InputError(
+            f"output = {target}: must end in {', '.join(_WRITERS)} or .pcap, or be - for standard output"
+        )
     with replacing(Path(target)) as file:
         writer(file, plan, chunks)
 

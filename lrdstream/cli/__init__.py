@@ -18,6 +18,7 @@ COMMANDS = {
     "send": "Send one stream.",
     "receive": "Receive and measure flows.",
     "generate": "Write a stream to a file, as fast as possible.",
+    "models": "List the models and their parameters.",
 }
 
 

@@ -26,6 +26,7 @@ def command(path: Path, as_json: bool) -> None:
                 "name": name,
                 "target_bytes_per_second": plan.bytes_per_second,
                 "hurst": {"target": plan.target, "expected": plan.expected, "scales_seconds": plan.scales},
+                "mean_spread": [{"seconds": time, "share": share} for time, share in plan.mean_spreads()],
                 "warnings": plan.warnings(),
                 "settings": settings.given(),
             }

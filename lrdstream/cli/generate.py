@@ -1,10 +1,14 @@
+import math
 import sys
+from collections import deque
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import click
 
 from lrdstream.cli import options, output
+from lrdstream.cli.progress import Progress
 from lrdstream.errors import InputError
 from lrdstream.traffic.settings import StreamSettings
 from lrdstream.traffic.units import LONGEST_DURATION, format_duration
@@ -13,13 +17,18 @@ from lrdstream.traffic.units import LONGEST_DURATION, format_duration
 @click.command("generate")
 @click.option("--slots", type=click.IntRange(min=1), help="Length in slots; or give --duration or --count.")
 @click.option(
-    "-o", "--output", "target", default="-", metavar="FILE", help="A .npy or .csv file, or - (default)."
+    "-o",
+    "--output",
+    "target",
+    default="-",
+    metavar="FILE",
+    help="A .npy, .csv, .txt or .pcap file, or - (default).",
 )
 @options.flags_of(StreamSettings, leave_out={"emit", "pacing", "offload"})
 @options.config_flags
 @options.json_flag
 def command(slots: int | None, target: str, as_json: bool, **flags: Any) -> None:
-    """Write the packets that `send` would send, as fast as possible, as counts for each slot."""
+    """Write what `send` would send, as fast as possible: as counts for each slot, or as a capture."""
     settings = options.stream_settings(flags)
     if slots:
         if slots * settings.slot > LONGEST_DURATION:
@@ -32,8 +41,9 @@ def command(slots: int | None, target: str, as_json: bool, **flags: Any) -> None
     if settings.rate.unpaced:
         raise InputError("rate = max: generate needs a rate, such as 10Mbit/s")
 
-    from lrdstream.analysis.writers import write_trace
+    from lrdstream.analysis.writers import Chunks, replacing, write_trace
     from lrdstream.net.meter import Meter
+    from lrdstream.net.pcap_writer import write_pcap
     from lrdstream.numerics import Ints
     from lrdstream.traffic.plan import Plan
     from lrdstream.traffic.series import Series
@@ -47,14 +57,29 @@ def command(slots: int | None, target: str, as_json: bool, **flags: Any) -> None
     meter.octaves = plan.octaves
     report: output.Report = {"slots": 0, "packets": 0, "bytes": 0}
 
-    def measured() -> Iterator[tuple[Ints, Ints]]:
-        for packets, sizes in Series(plan).chunks():
-            meter.add(packets, sizes)
-            for key, added in (("slots", len(packets)), ("packets", packets.sum()), ("bytes", sizes.sum())):
-                report[key] += int(added)
-            yield packets, sizes
+    def measured(chunks: Chunks) -> Iterator[tuple[Ints, Ints]]:
+        with Progress("generating") as progress:
+            for packets, sizes in chunks:
+                meter.add(packets, sizes)
+                for key, added in (
+                    ("slots", len(packets)),
+                    ("packets", packets.sum()),
+                    ("bytes", sizes.sum()),
+                ):
+                    report[key] += int(added)
+                progress(
+                    max(
+                        report["slots"] / (plan.slots or math.inf),
+                        report["packets"] / (settings.count or math.inf),
+                    )
+                )
+                yield packets, sizes
 
-    write_trace(target, plan, measured())
+    if target.lower().endswith(".pcap"):
+        with replacing(Path(target)) as file:
+            deque(measured(write_pcap(file, plan)), maxlen=0)
+    else:
+        write_trace(target, plan, measured(Series(plan).chunks()))
     sys.stdout.flush()
     report |= {
         "seed": plan.seed,

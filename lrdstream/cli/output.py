@@ -103,6 +103,12 @@ def plan_lines(name: str, plan: "Plan") -> Iterator[str]:
         yield _row("H", f"{', '.join(aims)} over {span(plan.scales)}")
     ends = [format_duration(settings.duration)] if settings.duration else []
     ends += [f"{settings.count:,} packets"] if settings.count else []
+    if settings.exact_rate:
+        yield _row("mean", "exactly the rate, over the whole run")
+    elif spreads := [
+        f"±{share:.1%} over {format_duration(time, 2)}" for time, share in plan.mean_spreads() if share
+    ]:
+        yield _row("mean", f"nine runs in ten stay within {', '.join(spreads)}")
     yield _row("length", " or ".join(ends) or "endless")
 
 

@@ -14,6 +14,13 @@ REGISTRY = {
     "onoff": "onoff.OnOff",
     "clegg": "clegg.Clegg",
     "robert-leboudec": "robert_leboudec.RobertLeBoudec",
+    "mginf": "mginf.MgInf",
+    "chaotic": "chaotic.Chaotic",
+    "fgn": "fgn.Fgn",
+    "farima": "farima.Farima",
+    "cascade": "cascade.Cascade",
+    "web": "web.Web",
+    "video": "video.Video",
     "poisson": "poisson.Poisson",
     "constant": "constant.Constant",
 }
@@ -25,6 +32,18 @@ def model_class(name: str) -> "type[Model[Any]]":
     module, _, attribute = REGISTRY[name].partition(".")
     found: type[Model[Any]] = getattr(import_module(f"{__name__}.{module}"), attribute)
     return found
+
+
+def describe(name: str) -> dict[str, Any]:
+    """A model's own declaration, with its parameters as JSON Schema."""
+    kind = model_class(name)
+    flags = {"has_hurst": kind.has_hurst, "has_sources": kind.has_sources}
+    return {
+        "name": name,
+        "summary": kind.summary,
+        **flags,
+        "params": kind.Params.model_json_schema()["properties"],
+    }
 
 
 def model(

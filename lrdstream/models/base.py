@@ -19,6 +19,7 @@ from lrdstream.schema import Schema
 DEFAULT_HURST = 0.8
 MOST_SOURCES = 100_000
 SHORTEST_HORIZON = 16
+PROBE_SOURCES = 16
 
 P = TypeVar("P", bound=Schema)
 
@@ -38,6 +39,7 @@ class Model(ABC, Generic[P]):
     has_hurst: ClassVar[bool] = True
     has_sources: ClassVar[bool] = False
     allows_white: ClassVar[bool] = False  # whether H may be exactly 0.5
+    takes_noise: ClassVar[bool] = True  # whether calibration may roughen its slots
     whole_packets: ClassVar[bool] = False  # whether a stream's slots hold whole packets already
 
     mean: float
@@ -62,7 +64,7 @@ class Model(ABC, Generic[P]):
         self.horizon = None if horizon is None else _whole("horizon", horizon, SHORTEST_HORIZON)
         if not (isinstance(slot, Real) and 0 < slot < np.inf):
             raise InputError(f"slot = {slot!r}: must be a positive number of seconds")
-        self.slot = slot
+        self.slot: float = slot
         if seed is not None and not isinstance(seed, np.random.SeedSequence):
             seed = _whole("seed", seed, 0)
         self._prepare()
@@ -93,6 +95,11 @@ class Model(ABC, Generic[P]):
     def traffic_defaults(cls, packets_per_slot: float) -> dict[str, Any]:
         """Parameters that a stream of this rate sets, unless its user does."""
         return {}
+
+    @classmethod
+    def finest_scale(cls, params: P) -> float:
+        """Seconds below which the model has a pattern of its own, and no H."""
+        return 0.0
 
     def take(self, slots: int) -> Floats:
         """The next `slots` values."""
@@ -133,11 +140,19 @@ class Model(ABC, Generic[P]):
 
     def _autocovariance(self, lags: int) -> Floats:
         """Measured from a fixed seed; models with a theory replace this."""
-        probe = self.twin(0)
-        probe.horizon = None
-        length = int(np.clip(64 * lags, 2**20, 2**22))
-        spectrum = np.fft.rfft(probe.take(length) - self.mean)
-        return np.fft.irfft(np.abs(spectrum) ** 2)[:lags] / length
+        probe = copy.copy(self)
+        probe.horizon, probe.sources = None, min(self.sources, PROBE_SOURCES)
+        share = probe.sources / self.sources
+        length = max(8 * lags, 2**15)
+        power = np.zeros(length + 1)
+        runs = probe.ensemble(max(2**20 // length, 1), length)
+        for run in runs:
+            power += np.abs(np.fft.rfft(run - self.mean * share, 2 * length)) ** 2
+        return np.fft.irfft(power)[:lags] / (length - np.arange(lags)) / len(runs) / share
+
+    def ensemble(self, runs: int, slots: int) -> Floats:
+        """Independent runs, one a row, always the same ones."""
+        return np.array([self.twin(seed).take(slots) for seed in range(runs)])
 
     def _seed(self, seed: int | np.random.SeedSequence | None) -> None:
         self.rng = np.random.default_rng(seed)

@@ -24,6 +24,9 @@ class Period(ABC):
     def scale(self) -> float: ...
 
     @abstractmethod
+    def draw(self, rng: np.random.Generator, count: int) -> Floats: ...
+
+    @abstractmethod
     def residual(self, rng: np.random.Generator, count: int) -> Floats:
         """What is left of the periods that are under way at a random instant."""
 
@@ -38,6 +41,9 @@ class Pareto(Period):
     @property
     def scale(self) -> float:
         return self.mean * (self.shape - 1) / self.shape
+
+    def draw(self, rng: np.random.Generator, count: int) -> Floats:
+        return self.scale * np.exp(rng.standard_exponential(count) / self.shape)
 
     def residual(self, rng: np.random.Generator, count: int) -> Floats:
         exponent = np.minimum(rng.standard_exponential(count) / (self.shape - 1), 200)
@@ -55,6 +61,9 @@ class Lognormal(Period):
     def scale(self) -> float:
         return self.mean * math.exp(-(self.shape**2) / 2)
 
+    def draw(self, rng: np.random.Generator, count: int) -> Floats:
+        return self.scale * rng.lognormal(0, self.shape, count)
+
     def residual(self, rng: np.random.Generator, count: int) -> Floats:
         return self.scale * rng.lognormal(self.shape**2, self.shape, count) * rng.random(count)
 
@@ -71,6 +80,9 @@ class Weibull(Period):
     @property
     def scale(self) -> float:
         return self.mean / math.gamma(1 + 1 / self.shape)
+
+    def draw(self, rng: np.random.Generator, count: int) -> Floats:
+        return self.scale * rng.weibull(self.shape, count)
 
     def residual(self, rng: np.random.Generator, count: int) -> Floats:
         return self.scale * rng.standard_gamma(1 / self.shape, count) ** (1 / self.shape)
@@ -90,8 +102,10 @@ class Geometric(Period):
     def scale(self) -> float:
         return -1 / math.log1p(-1 / self.mean) if self.mean > 1 else 0.0
 
-    def residual(self, rng: np.random.Generator, count: int) -> Floats:
+    def draw(self, rng: np.random.Generator, count: int) -> Floats:
         return 1 + np.floor(self.scale * rng.standard_exponential(count))
+
+    residual = draw
 
     def excess(self, time: Floats) -> Floats:
         whole = np.floor(time)

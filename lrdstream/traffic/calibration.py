@@ -1,12 +1,14 @@
 """Makes the H that is measured meet the H that was asked for.
 
-A model's H holds in the limit; over finite scales a renewal source measures higher. Multiplying
-each slot by independent gamma noise of mean 1 adds one constant to the energy of every octave,
-which flattens the fine end and leaves the tail alone. Where a model measures too low, or its
+A model's H holds in the limit; over finite scales a renewal source measures higher. Independent
+gamma noise in each slot adds one constant to the energy of every octave, which flattens the fine
+end and leaves the tail alone. The noise's variance grows with the slot's work, not with its square,
+so that H moves little in a run whose mean has strayed. Where a model measures too low, or its
 coarse end is off, its own H is moved as well.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -18,8 +20,9 @@ from lrdstream.models import model_class
 from lrdstream.models.base import Model
 from lrdstream.numerics import Floats, solve_rising
 from lrdstream.schema import Schema
+from lrdstream.traffic.ceiling import clipped_energies, long_run_gain
 
-MOST_NOISE = 16.0
+LEAST_NOISE, MOST_NOISE = 1e-5, 100.0
 CLOSE_ENOUGH = 0.004
 BEND_ALLOWED = 0.025  # between the target and the coarser half of the scales
 HURST_LIMITS = (0.505, 0.985)
@@ -44,25 +47,42 @@ class Conditions:
     octaves: Octaves
     packets_per_slot: float
     rounding: float  # variance of the gap between whole packets and work
+    ceiling: float | None  # peak over mean
 
 
 @dataclass(frozen=True)
 class Shape:
-    """A model and the noise to go with it. Energies are those of packets over their mean."""
+    """A model and the noise to go with it. Energies are those of the work over its mean."""
 
     model: Model[Any]
     noise: float
     energies: Floats
-    variance: float  # of one slot of the model over its mean, before noise
     expected: float | None
     expected_coarse: float | None
+    ceiling: float | None = None
+    gain: float = 1.0  # makes up for what the ceiling cuts off
+
+    def mean_variance(self, slots: float) -> float:
+        """Of the mean of a run over the long-run mean. Beyond the energies, the power law is carried on."""
+        octave = int(np.clip(math.log2(slots), 1, len(self.energies)))
+        span, horizon = 2**octave, self.model.horizon or math.inf
+        fall = 1.0 if math.isnan(self.model.hurst) or horizon <= span else 2 - 2 * self.model.hurst
+        reach = min(slots, max(horizon, span))
+        over_span = max(float(self.energies[octave - 1]), 0) / span / (2**fall - 1)
+        return float(over_span * (span / reach) ** fall * reach / slots)
 
 
 @lru_cache(maxsize=256)
 def calibrated(recipe: Recipe, conditions: Conditions, target: float | None, adjust: bool) -> Shape:
-    if target is None or not adjust:
-        return _shape(recipe, conditions, target, None)
+    shape = (
+        _search(recipe, conditions, target) if target and adjust else _shape(recipe, conditions, target, None)
+    )
+    if shape.ceiling:
+        return replace(shape, gain=long_run_gain(shape.model, shape.noise, shape.ceiling))
+    return shape
 
+
+def _search(recipe: Recipe, conditions: Conditions, target: float) -> Shape:
     def badness(shape: Shape) -> float:
         assert shape.expected is not None and shape.expected_coarse is not None
         miss, bend = abs(shape.expected - target), abs(shape.expected_coarse - target)
@@ -73,7 +93,7 @@ def calibrated(recipe: Recipe, conditions: Conditions, target: float | None, adj
         max(target - FURTHEST_MOVE, HURST_LIMITS[0]),
         min(target + FURTHEST_MOVE, HURST_LIMITS[1]),
     )
-    step = 0.04
+    step = 0.02
     while badness(best) > 0 and step > 0.004:
         trials = []
         for hurst in (best.model.hurst + step, best.model.hurst - step):
@@ -90,31 +110,39 @@ def calibrated(recipe: Recipe, conditions: Conditions, target: float | None, adj
 
 @lru_cache(maxsize=256)
 def _theory(recipe: Recipe, hurst: float | None, last_octave: int) -> tuple[Model[Any], Floats, float]:
+    """The model, its energies and the variance of a slot, both for a mean of 1."""
     model = model_class(recipe.model)(
         recipe.params, hurst=hurst, sources=recipe.sources, seed=0, horizon=recipe.horizon, slot=recipe.slot
     )
+    if model.mean <= 0:
+        raise InputError("params.mean = 0: a stream needs a mean above 0; leave the key out")
     covariance = model.autocovariance(2**last_octave) / model.mean**2
     return model, haar_energies(covariance), float(covariance[0])
 
 
 def _shape(recipe: Recipe, conditions: Conditions, hurst: float | None, target: float | None) -> Shape:
     """The model at this H, with as much noise as brings it down to `target`."""
-    first, last = conditions.octaves
+    first, last = octaves = conditions.octaves
     model, smooth, variance = _theory(recipe, hurst, last)
     if variance == 0:
-        return Shape(model, 0.0, smooth, variance, None, None)
-    rate = conditions.packets_per_slot
+        return Shape(model, 0.0, smooth, None, None)
+    rate, ceiling = conditions.packets_per_slot, conditions.ceiling
     # A detail holds the rounding errors at its two ends and, twice, at its middle.
     whole = np.minimum(6 * conditions.rounding / 2 ** np.arange(1.0, last + 1), rate) / rate**2
 
     def energies(noise: float) -> Floats:
-        return smooth + whole + noise * (1 + variance)
+        return clipped_energies(model, noise, ceiling, last) if ceiling else smooth + noise
+
+    def shortfall(log_noise: float) -> float:
+        assert target is not None
+        return target - expected_hurst(energies(math.exp(log_noise)) + whole, octaves)
 
     noise = 0.0
-    if target is not None and expected_hurst(energies(0), (first, last)) > target:
-        noise = solve_rising(lambda v: target - expected_hurst(energies(v), (first, last)), 0, MOST_NOISE, 22)
+    if target is not None and model.takes_noise and expected_hurst(energies(0) + whole, octaves) > target:
+        noise = math.exp(
+            solve_rising(shortfall, math.log(LEAST_NOISE), math.log(MOST_NOISE), 10 if ceiling else 20)
+        )
     final = energies(noise)
     coarse = (min((first + last) // 2, last - 2), last)
-    return Shape(
-        model, noise, final, variance, expected_hurst(final, (first, last)), expected_hurst(final, coarse)
-    )
+    expected = expected_hurst(final + whole, octaves), expected_hurst(final + whole, coarse)
+    return Shape(model, noise, final, *expected, ceiling)

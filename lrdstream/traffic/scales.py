@@ -12,12 +12,13 @@ def deepest_octave(settings: Measured) -> int:
     return int(math.log2(settings.window_slots / FEWEST_DETAILS))
 
 
-def octaves_for(settings: Measured, packets_per_slot: float) -> Octaves:
-    """`scales` as octaves, cut to the window and raised where the rate is too low."""
+def octaves_for(settings: Measured, packets_per_slot: float, finest: float = 0.0) -> Octaves:
+    """`scales` as octaves, cut to the window and raised where the rate, or the model, needs it."""
     low, high = (round(math.log2(scale / settings.slot)) for scale in settings.scales)
     high = min(high, deepest_octave(settings))
     low = max(1, min(low, high - 2))
     dense = math.ceil(math.log2(PACKETS_PER_SPAN / min(max(packets_per_slot, 1e-12), 1e12)))
+    dense = max(dense, round(math.log2(max(finest / settings.slot, 1))))
     if dense > low:
         low = min(dense, 17)
         high = max(high, low + 3)

@@ -44,6 +44,16 @@ class Series:
             slots = len(np.trim_zeros(packets, "b"))
         return packets[:slots], sizes[:slots]
 
+    def packets(self, until_slot: int) -> Ints:
+        """Time, size and lane of every packet before a slot, in order."""
+        pieces = [np.empty((3, 0), np.int64)]
+        for index, lane in enumerate(self.lanes):
+            while lane.slot < until_slot and lane.allowed:
+                pieces.append(lane.packets(until_slot, 2**62))
+                pieces[-1][2] = index
+        packets = np.concatenate(pieces, axis=1)
+        return packets[:, np.argsort(packets[0], kind="stable")]
+
     def chunks(self) -> Iterator[tuple[Ints, Ints]]:
         while not self.ended:
             yield self.counts(CHUNK)

@@ -12,6 +12,7 @@ from lrdstream.traffic.sizes import Sizes, SizesField
 from lrdstream.traffic.units import ByteCount, Duration, RateField, Scales, format_duration
 
 SMALLEST_PAYLOAD = {"native": 18}
+LONGEST_EXACT = 2**28  # slots; the run is generated once beforehand
 LONGEST_WINDOW = 2**40
 
 
@@ -64,6 +65,11 @@ class StreamSettings(Measured):
     sources: int = _key(32, "independent sources added up, where the model has sources", ge=1, le=100_000)
     params: dict[str, Any] = _key({}, "the model's own parameters")
     calibrate: bool = _key(True, "make the measured H meet the target; off gives the paper's model")
+    horizon: Duration | None = _key(
+        None, "longest correlation time; with one, long runs settle on their mean"
+    )
+    peak: RateField | None = _key(None, "highest rate in any slot; the mean is kept")
+    exact_rate: bool = _key(False, "scale the run so that its total is exactly rate times duration")
     seed: int | None = _key(None, "same seed and settings, same packets; random if unset", ge=0, lt=2**63)
     duration: Duration | None = _key(None, "stop after this time")
     count: int | None = _key(None, "stop after this many packets", ge=1, lt=2**62)
@@ -84,6 +90,16 @@ class StreamSettings(Measured):
                 f"duration = {format_duration(self.duration)}: must be at least one slot, "
                 f"{format_duration(self.slot)}"
             )
+        if self.exact_rate and not (self.duration and self.duration <= LONGEST_EXACT * self.slot):
+            longest = format_duration(LONGEST_EXACT * self.slot, 2)
+            raise InputError(f"exact_rate = true: needs a duration, of at most {longest} with this slot")
+        if self.horizon and self.horizon < 16 * self.slot:
+            least = format_duration(16 * self.slot)
+            raise InputError(f"horizon = {format_duration(self.horizon)}: must be at least 16 slots, {least}")
+        if self.peak and self.peak.bytes_per_second(self.sizes.mean) < 1.05 * self.rate.bytes_per_second(
+            self.sizes.mean
+        ):
+            raise InputError(f"peak = {self.peak}: must be at least 5% above the rate, {self.rate}")
         floor = SMALLEST_PAYLOAD[self.wire]
         if self.sends_packets and self.sizes.smallest < floor:
             raise InputError(f"size = {self.size}: the {self.wire} header needs at least {floor} bytes")

@@ -4,18 +4,20 @@ import numpy as np
 
 from lrdstream.numerics import Floats
 from lrdstream.traffic.calibration import Shape
+from lrdstream.traffic.ceiling import noisy
 
 
 class Workload:
-    def __init__(self, shape: Shape, bytes_per_slot: float, seed: np.random.SeedSequence) -> None:
-        model_seed, noise_seed = seed.spawn(2)
+    def __init__(self, shape: Shape, bytes_per_slot: float, seed: int, path: tuple[int, ...]) -> None:
+        """Workloads with the same seed and different paths are independent."""
+        model_seed, noise_seed = np.random.SeedSequence(seed, spawn_key=path).spawn(2)
         self._model = shape.model.twin(model_seed)
-        self._noise = shape.noise
         self._rng = np.random.default_rng(noise_seed)
-        self._scale = bytes_per_slot / shape.model.mean
+        self._shape, self._bytes_per_slot = shape, bytes_per_slot
+        self.gain = shape.gain
 
     def take(self, slots: int) -> Floats:
-        work = self._model.take(slots) * self._scale
-        if self._noise > 0:
-            work *= self._rng.gamma(1 / self._noise, self._noise, slots)
-        return work
+        work = self.gain * noisy(self._model.take(slots) / self._model.mean, self._shape.noise, self._rng)
+        if self._shape.ceiling:
+            np.minimum(work, self._shape.ceiling, out=work)
+        return work * self._bytes_per_slot

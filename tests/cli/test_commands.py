@@ -5,6 +5,7 @@ import sys
 import numpy as np
 import pytest
 
+from lrdstream.models import REGISTRY
 from tests.support import LRDSTREAM, PATIENCE, ROOT, UdpSink, cli, cli_json
 
 
@@ -21,6 +22,29 @@ def test_generate_writes_the_same_stream_in_every_format(tmp_path):
         == list(map(int, cli(*flags).stdout.split()))
     )
     assert sum(int(row["bytes"]) for row in rows) == report["bytes"] and rows[-1]["time"] == "69.999"
+
+
+def test_models_lists_the_declarations():
+    assert "periods=pareto" in cli("models", "onoff").stdout
+    assert [model["name"] for model in cli_json("models")["models"]] == list(REGISTRY)
+    assert "did you mean fgn" in cli("models", "fng", check=2).stderr
+
+
+@pytest.mark.parametrize("model", ["farima --param ar=0.5,-0.2 --param ma=0.3", "web", "video"])
+def test_models_with_parameters_reach_the_wire(model):
+    with UdpSink() as sink:
+        sent = cli_json(
+            "send",
+            sink.url,
+            "--model",
+            *model.split(),
+            "--duration",
+            "500ms",
+            "--exact-rate",
+            "--rate",
+            "1kpps",
+        )
+    assert sent["packets"] + sent["skipped"] == 500 and sent["packets"] == len(sink.packets)
 
 
 def test_flags_win_over_the_file(tmp_path):

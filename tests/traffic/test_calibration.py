@@ -11,7 +11,9 @@ def generated(**keys):
     return plan, *Series(plan).counts(2**20)
 
 
-@pytest.mark.parametrize("model", ["clegg", "onoff", "robert-leboudec"])
+@pytest.mark.parametrize(
+    "model", ["clegg", "onoff", "robert-leboudec", "fgn", "farima", "mginf", "chaotic", "cascade"]
+)
 @pytest.mark.parametrize("hurst", [0.6, 0.7, 0.8, 0.9])
 @pytest.mark.parametrize("rate", ["10Mbit/s", "20000pps"])
 def test_the_h_asked_for_is_the_h_measured(model, hurst, rate):

@@ -1,0 +1,63 @@
+"""Gaussian noise as traffic, after Norros (1994): a mean, a peakedness and an H."""
+
+from abc import abstractmethod
+from typing import Any, TypeVar
+
+from pydantic import Field
+
+from lrdstream.errors import InputError
+from lrdstream.models.base import Model
+from lrdstream.models.marginal import Law, with_moments
+from lrdstream.numerics import Floats
+from lrdstream.schema import Schema
+
+DEFAULT_SPREAD = 0.25  # variance over the squared mean
+WIDEST_SPREAD = 100
+
+
+class GaussianParams(Schema):
+    mean: float = Field(
+        0.0, ge=0, le=1e15, description="packets a slot, set by a stream's rate; 0 gives the noise itself"
+    )
+    peakedness: float | None = Field(None, gt=0, description="variance over mean; by default mean / 4")
+    marginal: Law = Field("clipped", description="law of a slot; clipped is a Gaussian cut at zero")
+
+
+G = TypeVar("G", bound=GaussianParams)
+
+
+class Gaussian(Model[G]):
+    allows_white = True
+
+    @classmethod
+    def traffic_defaults(cls, packets_per_slot: float) -> dict[str, Any]:
+        return {"mean": packets_per_slot}
+
+    def _prepare(self) -> None:
+        self.mean, peakedness = self.params.mean, self.params.peakedness
+        self._marginal = None
+        if self.mean == 0:
+            for key in self.params.model_fields_set & {"peakedness", "marginal"}:
+                raise InputError(f"{key} = {getattr(self.params, key)!r}: needs a mean above 0")
+            return
+        if peakedness and peakedness > WIDEST_SPREAD * self.mean:
+            raise InputError(
+                f"peakedness = {peakedness}: at this mean, at most {WIDEST_SPREAD * self.mean:.3g}"
+            )
+        variance = self.mean * (peakedness or DEFAULT_SPREAD * self.mean)
+        self._marginal = with_moments(self.params.marginal, self.mean, variance)
+
+    def _next(self, slots: int) -> Floats:
+        noise = self._noise(slots)
+        return self._marginal.apply(noise) if self._marginal else noise
+
+    def _autocovariance(self, lags: int) -> Floats:
+        correlation = self._correlation(lags)
+        return self._marginal.covariance(correlation) if self._marginal else correlation
+
+    @abstractmethod
+    def _noise(self, slots: int) -> Floats:
+        """With mean 0 and variance 1."""
+
+    @abstractmethod
+    def _correlation(self, lags: int) -> Floats: ...
