@@ -4,10 +4,25 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "OnlineHurst", "fgn_sample", "model"]
+__all__ = [
+    "InputError",
+    "OnlineHurst",
+    "analyze",
+    "estimate",
+    "fgn_sample",
+    "fit",
+    "model",
+    "queue",
+    "read_trace",
+]
 
 if TYPE_CHECKING:
+    from lrdstream.analysis.fitting import fit
+    from lrdstream.analysis.queueing import queue
+    from lrdstream.analysis.reading import read_trace
+    from lrdstream.analysis.survey import analyze
     from lrdstream.errors import InputError
+    from lrdstream.estimators import estimate
     from lrdstream.estimators.online import OnlineHurst
     from lrdstream.models import model
     from lrdstream.models.fixed_length import fgn_sample
@@ -16,6 +31,11 @@ if TYPE_CHECKING:
 _HOMES = {
     "InputError": "errors",
     "OnlineHurst": "estimators.online",
+    "analyze": "analysis.survey",
+    "estimate": "estimators",
+    "fit": "analysis.fitting",
+    "queue": "analysis.queueing",
+    "read_trace": "analysis.reading",
     "fgn_sample": "models.fixed_length",
     "model": "models",
 }

@@ -272,3 +272,10 @@ class Prometheus(Process):
         status, body = http("GET", f"{self.url}/api/v1/query?query={urllib.parse.quote(expression)}")
         assert status == 200, body
         return body["data"]["result"]
+
+
+def public_data(name):
+    folder = os.environ.get("LRDSTREAM_TEST_DATA")
+    if not folder:
+        pytest.skip("LRDSTREAM_TEST_DATA does not name the folder of public traces")
+    return Path(folder, name)

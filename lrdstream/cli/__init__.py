@@ -18,6 +18,9 @@ COMMANDS = {
     "send": "Send one stream.",
     "receive": "Receive and measure flows.",
     "generate": "Write a stream to a file, as fast as possible.",
+    "analyze": "Estimate H of a trace or a capture.",
+    "fit": "Write a config that imitates a trace.",
+    "queue": "Show backlog and loss of a trace or a stream in a queue.",
     "models": "List the models and their parameters.",
 }
 
@@ -37,8 +40,10 @@ class _Commands(click.Group):
         try:
             return super().invoke(ctx)
         except InputError as error:
+            from lrdstream.cli.output import printable
+
             for line in str(error).splitlines():
-                click.echo(f"error: {line}", err=True)
+                click.echo(f"error: {printable(line)}", err=True)
             ctx.exit(2)
         except BrokenPipeError:  # the reader, such as head, has all that it wants
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

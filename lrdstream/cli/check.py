@@ -11,15 +11,15 @@ from lrdstream.errors import located
 @options.json_flag
 def command(path: Path, as_json: bool) -> None:
     """Validate CONFIG and show what each stream will do. Opens no socket."""
+    from lrdstream.analysis.planning import plan_for
     from lrdstream.daemon.config import load
-    from lrdstream.traffic.plan import Plan
 
     config = load(path)
     output.announce_compiling()
     lines, streams = [], []
     for name, settings in config.streams.items():
         with located(f"{path}: streams.{name}."):
-            plan = Plan(settings)
+            plan = plan_for(settings)
         lines += [*output.plan_lines(name, plan), *(f"  warning: {text}" for text in plan.warnings())]
         streams.append(
             {

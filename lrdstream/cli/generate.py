@@ -10,7 +10,7 @@ import click
 from lrdstream.cli import options, output
 from lrdstream.cli.progress import Progress
 from lrdstream.errors import InputError
-from lrdstream.traffic.settings import StreamSettings
+from lrdstream.traffic.settings import TRANSPORT_KEYS, StreamSettings
 from lrdstream.traffic.units import LONGEST_DURATION, format_duration
 
 
@@ -24,7 +24,7 @@ from lrdstream.traffic.units import LONGEST_DURATION, format_duration
     metavar="FILE",
     help="A .npy, .csv, .txt or .pcap file, or - (default).",
 )
-@options.flags_of(StreamSettings, leave_out={"emit", "pacing", "offload"})
+@options.flags_of(StreamSettings, leave_out=TRANSPORT_KEYS - {"to", "wire"})
 @options.config_flags
 @options.json_flag
 def command(slots: int | None, target: str, as_json: bool, **flags: Any) -> None:
@@ -41,15 +41,15 @@ def command(slots: int | None, target: str, as_json: bool, **flags: Any) -> None
     if settings.rate.unpaced:
         raise InputError("rate = max: generate needs a rate, such as 10Mbit/s")
 
+    from lrdstream.analysis.planning import plan_for
     from lrdstream.analysis.writers import Chunks, replacing, write_trace
     from lrdstream.net.meter import Meter
     from lrdstream.net.pcap_writer import write_pcap
     from lrdstream.numerics import Ints
-    from lrdstream.traffic.plan import Plan
     from lrdstream.traffic.series import Series
 
     output.announce_compiling()
-    plan = Plan(settings)
+    plan = plan_for(settings)
     for warning in plan.warnings():
         output.note(f"warning: {warning}")
     whole = max(plan.slots or 0, settings.window_slots) * settings.slot

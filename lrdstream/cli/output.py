@@ -54,6 +54,15 @@ def announce_compiling() -> None:
     event.register("numba:compile", Notice())
 
 
+def printable(text: str) -> str:
+    """Text from a file or the network, without the means to steer a terminal."""
+    return "".join(mark if mark.isprintable() else "?" for mark in text)
+
+
+def warning_lines(warnings: list[str]) -> list[str]:
+    return [""] * bool(warnings) + [f"warning: {text}" for text in warnings]
+
+
 def bits(bytes_per_second: float) -> str:
     return format_si(8 * bytes_per_second, "bit/s")
 

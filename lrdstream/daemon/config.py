@@ -34,6 +34,11 @@ class Config(Schema):
     streams: dict[Name, StreamSettings] = Field(default_factory=dict)
     receivers: dict[Name, ReceiverSettings] = Field(default_factory=dict)
 
+    def to_toml(self) -> str:
+        import tomli_w
+
+        return tomli_w.dumps(self.given())
+
 
 def load(path: Path) -> Config:
     with located(f"{path}: "):
@@ -52,7 +57,11 @@ def load(path: Path) -> Config:
             raise InputError(
                 "is empty; it needs a table such as [streams.lan], or [http] alone to start idle"
             )
-        return Config.parse(tables)
+        config = Config.parse(tables)
+    for stream in config.streams.values():
+        if isinstance(file_name := stream.params.get("file"), str):  # relative to the config, wherever we run
+            stream.params["file"] = str(path.parent.absolute() / file_name)
+    return config
 
 
 def demo(port: int) -> Config:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lrdstream.analysis.planning import plan_for
 from lrdstream.net import clock, outbox
 from lrdstream.net.channels import OnError
 from lrdstream.net.counts import Counts, CountsSender
@@ -41,7 +42,7 @@ class Prepared:
 def prepare(settings: StreamSettings, seed: int | None = None) -> Prepared:
     """Calibrate, resolve and compile. It blocks, and sends nothing."""
     to = resolve(settings.to.at, "to") if settings.to else None
-    plan = Plan(settings, seed)
+    plan = plan_for(settings, seed)
     trial = plan.packetizers()
     totals = None
     compile_meter()

@@ -13,14 +13,18 @@ from lrdstream.numerics import Floats
 
 COUNT, SUM, SQUARES = range(3)
 FEWEST_DETAILS = 4
+# Variance that is slower than the window does not average out in it. Sources stuck ON or OFF then
+# tilt the diagram, by about this much in H for each unit of that share (measured at H = 0.9).
+FROZEN = 0.035
 Octaves = tuple[int, int]
 
 
-def fit(moments: Floats, octaves: Octaves) -> Estimate | None:
+def fit(moments: Floats, octaves: Octaves, scatter: float = 0.0) -> Estimate | None:
     """H from `moments[block, octave - 1]`, the count, sum and sum of squares of a stretch's details.
 
     None unless three of the octaves have energy. The error is the larger of the Gaussian one and
     the one that the scatter between blocks shows, since heavy tails make the first too small.
+    `scatter` is how far the true energies lie from a line, in log2; it evens out the weights.
     """
     totals = moments.sum(axis=0)
     filled = int(np.count_nonzero(totals[:, COUNT] >= FEWEST_DETAILS))
@@ -40,8 +44,8 @@ def fit(moments: Floats, octaves: Octaves) -> Estimate | None:
 
     used = slice(first - 1, last)
     octave = np.arange(1.0, filled + 1)
-    weight = 1 / variance[used]
-    gains = _slope_gains(octave[used], weight)
+    weight = 1 / (variance[used] + scatter**2)
+    gains = slope_gains(octave[used], weight)
     slope = float(gains @ log_energy[used])
     intercept = float(weight @ (log_energy[used] - slope * octave[used]) / weight.sum())
 
@@ -50,7 +54,9 @@ def fit(moments: Floats, octaves: Octaves) -> Estimate | None:
     centred = blocks[..., SQUARES] - 2 * drift * blocks[..., SUM] + drift**2 * blocks[..., COUNT]
     surplus = centred / (energy[used] * freedom[used]) - blocks[..., COUNT] / count[used]
     influence = surplus @ gains / math.log(2)
-    stderr = math.sqrt(max(gains**2 @ variance[used], influence @ influence)) / 2
+    sampling = max(gains**2 @ variance[used], influence @ influence) / 4 + gains @ gains * scatter**2 / 4
+    slower_than_window = count[first - 1] ** min(slope - 1, 0)
+    stderr = math.sqrt(sampling + (FROZEN * slower_than_window) ** 2)
 
     diagram = Diagram(octave, log_energy, used, slope, intercept, np.sqrt(variance))
     return Estimate.around((slope + 1) / 2, stderr, (2.0**first, 2.0**last), diagram)
@@ -72,10 +78,10 @@ def expected_hurst(energies: Floats, octaves: Octaves) -> float:
     """What `fit` tends to on a long series with these energies at octaves 1, 2, ..."""
     octave = np.arange(octaves[0], octaves[1] + 1.0)
     chosen = np.maximum(energies[octaves[0] - 1 : octaves[1]], 1e-300)
-    return float(_slope_gains(octave, 2.0**-octave) @ np.log2(chosen) + 1) / 2
+    return float(slope_gains(octave, 2.0**-octave) @ np.log2(chosen) + 1) / 2
 
 
-def _slope_gains(x: Floats, weight: Floats) -> Floats:
+def slope_gains(x: Floats, weight: Floats) -> Floats:
     """The weighted least-squares slope of y on x is `gains @ y`."""
     centred = x - weight @ x / weight.sum()
     return np.asarray(weight * centred / (weight @ centred**2))

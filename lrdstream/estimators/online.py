@@ -35,20 +35,20 @@ class OnlineHurst:
         self.window = window
         self.slots = 0
         self._block_bits = int(math.log2(window / BLOCKS))
-        self._moments = np.zeros((window >> self._block_bits, depth, 3))
+        self.moments = np.zeros((window >> self._block_bits, depth, 3))
         self._waiting = np.zeros(depth)
 
     @property
     def span(self) -> tuple[int, int]:
         """The first slot in the window, and the one after its last."""
         newest = (self.slots - 1) >> self._block_bits
-        return max(newest - len(self._moments) + 1, 0) << self._block_bits, self.slots
+        return max(newest - len(self.moments) + 1, 0) << self._block_bits, self.slots
 
     def update(self, values: ArrayLike) -> None:
         series = np.ascontiguousarray(values, dtype=np.float64)
         if series.ndim != 1 or not np.isfinite(series).all():
             raise InputError("values: must be finite numbers in one dimension; none of these was taken")
-        _absorb(series, self.slots, self._block_bits, self._waiting, self._moments)
+        _absorb(series, self.slots, self._block_bits, self._waiting, self.moments)
         self.slots += len(series)
 
     def estimate(self, octaves: Octaves | None = None) -> Estimate | None:
@@ -58,7 +58,7 @@ class OnlineHurst:
         needed = DETAILS_TO_START << min(first + 4, last)
         if stop - start < min(needed, self.window * 0.9):
             return None
-        return logscale.fit(self._moments, (first, last))
+        return logscale.fit(self.moments, (first, last))
 
 
 @kernel

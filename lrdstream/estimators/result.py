@@ -1,6 +1,6 @@
 """What an estimator returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from lrdstream.numerics import Floats
 
@@ -27,6 +27,7 @@ class Estimate:
     stderr: float
     scales: tuple[float, float] | None = None  # the shortest and longest span used, in slots
     diagram: Diagram | None = field(default=None, repr=False, compare=False)
+    warnings: tuple[str, ...] = ()
 
     @classmethod
     def around(
@@ -38,3 +39,9 @@ class Estimate:
     ) -> "Estimate":
         hurst, stderr = float(hurst), float(stderr)
         return cls(hurst, hurst - 1.96 * stderr, hurst + 1.96 * stderr, stderr, scales, diagram)
+
+    def within(self, bounds: tuple[float, float]) -> "Estimate":
+        """With a warning if H ran into a limit of the search."""
+        if min(self.hurst - bounds[0], bounds[1] - self.hurst) > 1e-3:
+            return self
+        return replace(self, warnings=(f"H stopped at {self.hurst:.2f}, the limit of this method",))

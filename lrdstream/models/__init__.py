@@ -21,6 +21,8 @@ REGISTRY = {
     "cascade": "cascade.Cascade",
     "web": "web.Web",
     "video": "video.Video",
+    "spectrum": "spectrum.Spectrum",
+    "replay": "replay.Replay",
     "poisson": "poisson.Poisson",
     "constant": "constant.Constant",
 }

@@ -39,6 +39,8 @@ class Model(ABC, Generic[P]):
     has_hurst: ClassVar[bool] = True
     has_sources: ClassVar[bool] = False
     allows_white: ClassVar[bool] = False  # whether H may be exactly 0.5
+    # The key that sets how bursty it is, and the power of that key which the variance follows.
+    burstiness: ClassVar[tuple[str, float]] = ("sources", -1)
     takes_noise: ClassVar[bool] = True  # whether calibration may roughen its slots
     whole_packets: ClassVar[bool] = False  # whether a stream's slots hold whole packets already
 

@@ -26,6 +26,7 @@ class CascadeParams(Schema):
 class Cascade(Model[CascadeParams]):
     summary = "a multifractal product of multipliers, one for each time scale"
     Params = CascadeParams
+    burstiness = ("cv", 2)
 
     def _prepare(self) -> None:
         self.mean = self.params.mean

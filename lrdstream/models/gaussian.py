@@ -28,6 +28,7 @@ G = TypeVar("G", bound=GaussianParams)
 
 class Gaussian(Model[G]):
     allows_white = True
+    burstiness = ("peakedness", 1)
 
     @classmethod
     def traffic_defaults(cls, packets_per_slot: float) -> dict[str, Any]:

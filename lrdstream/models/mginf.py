@@ -33,6 +33,7 @@ class MgInfParams(Schema):
 class MgInf(BlockModel[MgInfParams]):
     summary = "Poisson sessions with heavy-tailed lengths or sizes, as in Telnet, FTP and peer-to-peer"
     Params = MgInfParams
+    burstiness = ("mean", -1)
 
     def _prepare(self) -> None:
         self.mean = self.params.mean

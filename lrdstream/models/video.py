@@ -38,6 +38,7 @@ class VideoParams(Schema):
 class Video(BlockModel[VideoParams]):
     summary = "I, P and B frames at a frame rate, with long-memory sizes"
     Params = VideoParams
+    burstiness = ("cv", 2)
     takes_noise = False
 
     @classmethod

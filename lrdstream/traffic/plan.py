@@ -1,8 +1,11 @@
 """What a stream will do, worked out from its settings before anything is sent."""
 
+import copy
 import math
 import secrets
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from lrdstream.errors import InputError, located
 from lrdstream.models import model_class
@@ -28,8 +31,18 @@ class Lane:
 
 
 class Plan:
-    def __init__(self, settings: StreamSettings, seed: int | None = None) -> None:
-        """`seed` is used when the settings name none; failing both, one is drawn."""
+    def __init__(
+        self,
+        settings: StreamSettings,
+        seed: int | None = None,
+        loaded: Mapping[str, Any] | None = None,
+        notes: Sequence[str] = (),
+    ) -> None:
+        """`seed` is used when the settings name none; failing both, one is drawn.
+
+        `loaded` holds parameters that were read from a file, and `notes` the warnings from that.
+        """
+        self._loaded, self._notes = dict(loaded or {}), list(notes)
         self.settings = settings
         self.seed = next(s for s in (settings.seed, seed, secrets.randbits(32)) if s is not None)
         self.slots = round(settings.duration / settings.slot) if settings.duration else None
@@ -52,7 +65,7 @@ class Plan:
     def _params(self, share: float) -> Schema:
         with located("params."):
             defaults = self._kind.traffic_defaults(self.packets_per_slot * share)
-            return self._kind.Params.parse(defaults | self.settings.params)
+            return self._kind.Params.parse(defaults | self.settings.params | self._loaded)
 
     def _lane(self, share: float, sources: int, count: int | None) -> Lane:
         settings, kind = self.settings, self._kind
@@ -96,6 +109,12 @@ class Plan:
             "exact_rate = true: this run is too often silent to scale; lengthen it, or change the seed"
         )
 
+    def reseeded(self, seed: int) -> "Plan":
+        other = copy.copy(self)
+        other.seed = seed
+        other._exact_gains = [other._exact_gain(index) for index in range(len(self._exact_gains))]
+        return other
+
     def mean_spread(self, seconds: float) -> float:
         """How far, as a share of the rate, the mean of nine runs in ten of this length strays at most."""
         slots = max(seconds / self.settings.slot, 1)
@@ -135,7 +154,7 @@ class Plan:
         if self.unpaced:
             shaped = {"model", "hurst"} & settings.model_fields_set and settings.model != "constant"
             return ["rate = max sends back to back, so the model and hurst have no effect"] if shaped else []
-        notes = []
+        notes = list(self._notes)
         if settings.sizes != settings.size:
             notes.append(f"the smallest IMIX size is raised to {settings.sizes.smallest} to fit the header")
         if self.target is None or self.expected is None:

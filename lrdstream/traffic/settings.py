@@ -12,6 +12,7 @@ from lrdstream.traffic.sizes import Sizes, SizesField
 from lrdstream.traffic.units import ByteCount, Duration, RateField, Scales, format_duration
 
 SMALLEST_PAYLOAD = {"native": 18}
+TRANSPORT_KEYS = frozenset({"to", "emit", "wire", "pacing", "offload"})  # how packets leave, not which
 LONGEST_EXACT = 2**28  # slots; the run is generated once beforehand
 LONGEST_WINDOW = 2**40
 

@@ -7,7 +7,7 @@ import lrdstream
 from lrdstream.models import REGISTRY, model_class
 from tests.support import assert_mean
 
-NEEDED = {}  # parameters without a default
+NEEDED = {"replay": {"values": np.arange(3001) % 97, "start": "random"}, "spectrum": {"skew": 0.5}}
 
 
 def make(name, **keys):

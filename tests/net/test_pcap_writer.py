@@ -29,7 +29,8 @@ def test_tshark_reads_the_same_packets_with_good_checksums(tmp_path, to):
 def test_tcpreplay_plays_it(tmp_path):
     require("tcpreplay", "unshare", "ip", root=True)
     report = cli_json(*FLAGS, "-o", tmp_path / "a.pcap")
-    script = "ip link add v0 type veth peer name v1 && ip link set v0 up && ip link set v1 up && tcpreplay -i v0 a.pcap"
+    script = "ip link add v0 type veth peer name v1 && ip link set v0 up && ip link set v1 up"
+    script += " && tcpreplay -i v0 a.pcap"
     played = subprocess.check_output(
         ["unshare", "--net", "sh", "-c", script], cwd=tmp_path, text=True, timeout=60
     )

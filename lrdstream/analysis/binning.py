@@ -1,0 +1,94 @@
+"""Packets into bins, a batch at a time and in any order. Bins lie on the clock's own grid."""
+
+import numpy as np
+
+from lrdstream.analysis.read_options import ReadOptions
+from lrdstream.analysis.trace import LONGEST_PACKET, MOST_POINTS, Packets, Trace
+from lrdstream.errors import InputError
+from lrdstream.numerics import Floats, Ints
+from lrdstream.traffic.units import format_duration
+
+MOST_CHOSEN = 2**23  # bins, when their width is left to us
+SPARSE = 0.5  # packets a bin, below which a chosen width is raised
+_STEPS = (10, 10, 10, 10, 6, 10, 6, 24, 10, 10)  # from 1 ms, through minutes and hours, to days
+
+
+class Binner:
+    def __init__(self, options: ReadOptions, sized: bool = True) -> None:
+        choice = str(options.column or "packets").lower()
+        if choice not in ("packets", "bytes") or (choice == "bytes" and not sized):
+            raise InputError(f"column = {options.column!r}: choose packets{' or bytes' if sized else ''}")
+        self._label, self._fixed = choice, options.bin is not None
+        self._width = round((options.bin or 1e-3) * 1e9)
+        self._steps = iter(_STEPS)
+        self._bins: Floats = np.zeros(0)
+        self._base = self._low = self._high = 0  # bin numbers: of the array's start, and those in use
+        self._untimed = self._backwards = 0
+        self._latest = -(2**63)
+        self._packets = Packets()
+
+    def add(self, times: Ints, lengths: Ints, untimed: Ints | None = None) -> None:
+        """`times` in nanoseconds; `untimed` holds the lengths of packets that have none."""
+        packets, every = self._packets, lengths if untimed is None else np.r_[lengths, untimed]
+        packets.count, packets.bytes = packets.count + len(every), packets.bytes + int(every.sum())
+        found = np.bincount(np.minimum(every, LONGEST_PACKET))
+        packets.lengths[: len(found)] += found
+        self._untimed += len(every) - len(lengths)
+        if not len(times):
+            return
+        self._backwards += int(np.count_nonzero(times < np.r_[self._latest, times[:-1]]))
+        self._latest = int(times[-1])
+        if packets.first_time is None:
+            packets.first_time = int(times[0]) / 10**9
+            self._base = self._low = self._high = int(times[0]) // self._width
+        self._cover(int(times.min()), int(times.max()))
+        np.add.at(
+            self._bins, times // self._width - self._base, lengths + 0.0 if self._label == "bytes" else 1.0
+        )
+
+    def finish(self) -> Trace:
+        timed = self._packets.count - self._untimed
+        while not self._fixed and self._high - self._low > 64 and timed < SPARSE * (self._high - self._low):
+            self._widen()
+        warnings = []
+        if self._untimed:
+            share = f"{self._untimed} of the {self._packets.count}" if timed else "all the"
+            warnings.append(f"{share} packets have no timestamp, so they are in the totals but in no bin")
+        if self._backwards:
+            warnings.append(
+                f"time runs backwards at {self._backwards} packet(s); each is binned by its own time"
+            )
+        values = self._bins[self._low - self._base : self._high - self._base]
+        return Trace(values, self._width / 1e9, self._label, self._packets, warnings)
+
+    def _cover(self, earliest: int, latest: int) -> None:
+        while True:
+            low, high = min(self._low, earliest // self._width), max(self._high, latest // self._width + 1)
+            if high - low <= (MOST_POINTS if self._fixed else MOST_CHOSEN):
+                break
+            if self._fixed:
+                span = (high - low) * self._width / 1e9
+                raise InputError(
+                    f"bin = {format_duration(self._width / 1e9)}: the trace spans "
+                    f"{format_duration(span, 3)} or more, and the limit is {MOST_POINTS:,} bins; "
+                    f"leave --bin out, or give {format_duration(2 * span / MOST_POINTS, 1)} or more"
+                )
+            self._widen()
+        if low < self._base or high > self._base + len(self._bins):
+            room = (high - low) // 2
+            before, after = room * (low < self._base), room
+            grown = np.zeros(before + high - low + after)
+            kept = self._bins[self._low - self._base : self._high - self._base]
+            grown[self._low - low + before :][: len(kept)] = kept
+            self._bins, self._base = grown, low - before
+        self._low, self._high = low, high
+
+    def _widen(self) -> None:
+        factor = next(self._steps)
+        kept = self._bins[self._low - self._base : self._high - self._base]
+        self._bins = np.bincount((np.arange(len(kept)) + self._low % factor) // factor, kept).astype(
+            np.float64
+        )
+        self._width *= factor
+        self._base = self._low = self._low // factor
+        self._high = self._low + len(self._bins)

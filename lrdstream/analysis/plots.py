@@ -1,0 +1,115 @@
+"""Pictures of a survey and of a queue. They need the extra `plot`."""
+
+import contextlib
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from lrdstream.analysis.queueing import QueueStudy, loss, poisson_like
+from lrdstream.analysis.survey import Survey
+from lrdstream.analysis.writers import replacing
+from lrdstream.errors import InputError
+from lrdstream.estimators import apply, standardised
+from lrdstream.estimators.result import Estimate
+from lrdstream.traffic.units import format_duration
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+TRACE, BASELINE, FIT = "#2563eb", "#9ca3af", "#dc2626"
+SHOWN = 300  # points in a panel of the trace
+_DIAGRAMS = {
+    "variance-time": ("Variance-time", "log10 block size", "log10 variance"),
+    "rs": ("R/S", "log10 block size", "log10 R/S"),
+    "periodogram": ("Periodogram", "log10 frequency", "log10 power"),
+    "wavelet": ("Logscale", "octave", "log2 energy"),
+}
+
+
+def new_figure(path: Path) -> "Figure":
+    """Fails early, before the work that the picture is of."""
+    if path.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise InputError(f"plot = {path}: must end in .png, .svg or .pdf")
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise InputError('plot: needs matplotlib; in the checkout, run pip install ".[plot]"') from None
+    return Figure(layout="constrained", dpi=100)
+
+
+def save(figure: "Figure", path: Path, title: str) -> None:
+    figure.suptitle(title, parse_math=False, fontweight="bold")
+    for axes in figure.axes:
+        axes.spines[["top", "right"]].set_visible(False)
+    with replacing(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower())
+
+
+def draw_survey(figure: "Figure", survey: Survey) -> None:
+    trace = survey.trace
+    values, series = trace.values, standardised(trace.values)
+    figure.set_size_inches(14, 8.5)
+    own, plain, diagrams = figure.subplots(3, 4, height_ratios=[1, 1, 1.5])
+    counts = values.min() >= 0
+    baseline = poisson_like(trace) if counts else np.random.default_rng(0).permutation(values)
+    for column, size in enumerate(np.geomspace(1, max(len(values) // SHOWN, 4), 4).round().astype(int)):
+        shown = min(SHOWN, len(values) // size)
+        start = (len(values) - shown * size) // 2
+        for axes, source, colour in ((own[column], values, TRACE), (plain[column], baseline, BASELINE)):
+            axes.stairs(
+                source[start:][: shown * size].reshape(-1, size).mean(axis=1), fill=True, color=colour
+            )
+            axes.set(xlim=(0, shown), xticks=[])
+        plain[column].sharey(own[column])
+        own[column].autoscale(axis="y")
+        own[column].set_title(
+            f"means over {format_duration(size * trace.step, 3) if trace.step else f'{size} point(s)'}"
+        )
+    own[0].set_ylabel(trace.label or "trace", parse_math=False)
+    plain[0].set_ylabel("Poisson, same mean" if counts else "shuffled")
+    for axes, (method, (title, x, y)) in zip(diagrams, _DIAGRAMS.items(), strict=True):
+        axes.set(title=title, xlabel=x, ylabel=y)
+        with contextlib.suppress(InputError):  # the report has said why there is no such estimate
+            _draw_diagram(axes, survey.estimates.get(method) or apply(method, series))
+
+
+def _draw_diagram(axes: "Axes", found: Estimate) -> None:
+    diagram = found.diagram
+    assert diagram
+    if len(diagram.x) > 200:
+        kept = np.unique(np.geomspace(1, len(diagram.x), 3000).astype(int)) - 1
+        axes.plot(diagram.x[kept], diagram.y[kept], ".", color=TRACE, markersize=2, alpha=0.5)
+    else:
+        error = None if diagram.error is None else 1.96 * diagram.error
+        axes.errorbar(diagram.x, diagram.y, error, fmt="o", color=TRACE, markersize=4)
+    ends = diagram.x[diagram.used][[0, -1]]
+    axes.plot(
+        ends, diagram.intercept + diagram.slope * ends, color=FIT, label=f"H = {found.hurst:.2f}", zorder=5
+    )
+    axes.legend(frameon=False, loc="upper left" if diagram.slope > 0 else "upper right")
+
+
+def draw_queue(figure: "Figure", study: QueueStudy) -> None:
+    figure.set_size_inches(11, 4.5)
+    tail, losses = figure.subplots(1, 2)
+    capacity = study.own.capacity
+    levels = np.geomspace(capacity / 20, max(float(study.own.backlogs.max()), capacity), 60)
+    for label, queued, colour in (
+        ("trace", study.own, TRACE),
+        ("Poisson, same mean", study.poisson, BASELINE),
+    ):
+        above = 1 - np.searchsorted(np.sort(queued.backlogs), levels, "right") / len(queued.backlogs)
+        lost = np.array([loss(queued.arrivals, capacity, level) for level in levels])
+        for axes, shares in ((tail, above), (losses, lost)):
+            axes.plot(levels, np.where(shares > 0, shares, np.nan), color=colour, label=label, linewidth=2)
+    if study.norros:
+        label = f"Norros, H = {study.norros.hurst:.2f}"
+        tail.plot(levels, study.norros.overflow(capacity, levels), "--", color=FIT, label=label)
+    losses.axhline(study.loss_target, color="black", linewidth=0.6, label="loss target")
+    for axes, x, y in ((tail, "backlog", "share of the time above it"), (losses, "buffer", "share lost")):
+        axes.set(ylim=(min(1 / len(study.own.backlogs), study.loss_target / 2), 1.2), xlim=levels[[0, -1]])
+        axes.set(xscale="log", yscale="log", ylabel=y)
+        axes.set_xlabel(f"{x} ({study.trace.label or 'in the unit of the trace'})", parse_math=False)
+        axes.legend(frameon=False)

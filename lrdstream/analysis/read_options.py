@@ -1,0 +1,28 @@
+"""The choices that settle how a trace's file is read, where the file itself does not."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from lrdstream.schema import Schema
+from lrdstream.traffic.units import Duration
+
+
+class ReadOptions(Schema):
+    bin: Duration | None = Field(None, description="the time step: of the values, or to count packets in")
+    column: str | int | None = Field(
+        None, description="the column of values, by name or number from 1; for packets, packets or bytes"
+    )
+    time_column: str | int | None = Field(None, description="the column of times, or none")
+    kind: Literal["series", "packets"] | None = Field(
+        None, description="series (a row is a time step) or packets (a row is a packet)"
+    )
+    delimiter: Literal[",", ";", "|", "tab", "space", "none"] | None = Field(
+        None, description="what separates columns: , ; | tab, space or none"
+    )
+    decimal: Literal["point", "comma"] | None = Field(None, description="the decimal mark: point or comma")
+    dates: Literal["dmy", "mdy"] | None = Field(None, description="how to read 01/02/2024: dmy or mdy")
+    gaps: Literal["interpolate", "zero", "drop"] | None = Field(
+        None, description="what to do with missing values: interpolate, zero or drop"
+    )
+    difference: bool = Field(False, description="use the differences, for a cumulative counter")

@@ -1,0 +1,104 @@
+"""H by every method, with one headline figure and the reasons to doubt it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lrdstream.analysis.trace import Trace
+from lrdstream.errors import InputError, suggest
+from lrdstream.estimators import METHODS, apply, standardised
+from lrdstream.estimators.diagnosis import misfit, non_stationarity
+from lrdstream.estimators.moments import moment_scaling
+from lrdstream.estimators.result import Estimate
+from lrdstream.estimators.wavelet import finest_octave
+from lrdstream.estimators.whittle import across_aggregation
+
+MLE_BY_DEFAULT = 4096  # points; it is quadratic
+SHORT = 1000
+TAKE_FREQUENCIES = ("local-whittle", "periodogram")
+
+
+@dataclass
+class Survey:
+    trace: Trace
+    warnings: list[str]
+    estimates: dict[str, Estimate] = field(default_factory=dict)  # the first is the headline
+    aggregation: list[tuple[int, Estimate]] = field(default_factory=list)
+    moments: dict[int, float] = field(default_factory=dict)
+
+    @property
+    def headline(self) -> Estimate | None:
+        return next(iter(self.estimates.values()), None)
+
+    def report(self) -> dict[str, Any]:
+        values, packets, best = self.trace.values, self.trace.packets, self.headline
+        total = float(values.sum())
+        report = {
+            "points": len(values),
+            "total": int(total) if total.is_integer() and abs(total) < 2**53 else total,
+            "mean": total / len(values) if len(values) else None,
+            "bin_seconds": self.trace.step,
+            "column": self.trace.label,
+            "method": next(iter(self.estimates), None),
+            **_figures(best),
+            "estimates": {method: _figures(found) for method, found in self.estimates.items()},
+            "aggregation": [{"level": level, **_figures(found)} for level, found in self.aggregation],
+            "moments": [{"order": order, "hurst": hurst} for order, hurst in self.moments.items()],
+            "warnings": self.warnings,
+        }
+        if packets:
+            report |= {"packets": packets.count, "bytes": packets.bytes, "first_time": packets.first_time}
+        return report
+
+
+def _figures(found: Estimate | None) -> dict[str, Any]:
+    return {key: getattr(found, key, None) for key in ("hurst", "low", "high", "scales")}
+
+
+def as_trace(given: Trace | ArrayLike) -> Trace:
+    try:
+        return given if isinstance(given, Trace) else Trace(np.asarray(given, dtype=np.float64))
+    except (TypeError, ValueError):
+        raise InputError("values: must be numbers, or a trace from read_trace") from None
+
+
+def analyze(trace: Trace | ArrayLike, methods: Sequence[str] = (), frequencies: int | None = None) -> Survey:
+    """By default every method, headed by the wavelet one."""
+    for method in set(methods) - METHODS.keys():
+        raise InputError(f"method = {method!r}: unknown method; {suggest(method, METHODS)}")
+    trace = as_trace(trace)
+    survey = Survey(trace, list(trace.warnings))
+    try:
+        series = standardised(trace.values)
+    except InputError as error:
+        if not trace.packets:
+            raise
+        survey.warnings.append(f"no H: {error}")  # the totals of a capture are still worth having
+        return survey
+
+    for method in methods or [name for name in METHODS if name != "mle" or len(series) <= MLE_BY_DEFAULT]:
+        options = (
+            {"frequencies": frequencies} if frequencies is not None and method in TAKE_FREQUENCIES else {}
+        )
+        try:
+            survey.estimates[method] = found = apply(method, series, **options)
+            survey.warnings += [f"{method}: {text}" for text in found.warnings]
+        except InputError as error:
+            if methods or options:
+                raise
+            survey.warnings.append(f"{method}: {error}")
+    if not methods and "whittle" in survey.estimates:
+        survey.aggregation = across_aggregation(series)
+        survey.moments = moment_scaling(series, finest_octave(len(series)))
+
+    survey.warnings += non_stationarity(series) + misfit(series)
+    if len(series) < SHORT:
+        survey.warnings.append(f"{len(series)} points say little about H: go by the interval, not the figure")
+    if (silent := float(np.mean(trace.values == 0))) > 0.9:
+        survey.warnings.append(
+            f"{silent:.0%} of the points are zero; a wider --bin may suit this trace better"
+        )
+    return survey

@@ -1,0 +1,29 @@
+"""A trace as the analyses take it."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from lrdstream.numerics import Floats, Ints
+
+MOST_POINTS = 2**26
+LONGEST_PACKET = 2**16  # longer ones share the last cell of the histogram
+
+
+@dataclass
+class Packets:
+    """What a trace of single packets holds beyond its counts."""
+
+    count: int = 0
+    bytes: int = 0
+    first_time: float | None = None
+    lengths: Ints = field(default_factory=lambda: np.zeros(LONGEST_PACKET + 1, np.int64))
+
+
+@dataclass
+class Trace:
+    values: Floats
+    step: float | None = None  # seconds
+    label: str | None = None  # the column's name, or what was counted
+    packets: Packets | None = None
+    warnings: list[str] = field(default_factory=list)

@@ -1,0 +1,32 @@
+"""What the commands that read a trace have in common."""
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from lrdstream.analysis.read_options import ReadOptions
+from lrdstream.cli import options, output
+from lrdstream.cli.progress import Progress
+from lrdstream.traffic.units import format_duration
+
+if TYPE_CHECKING:
+    from lrdstream.analysis.trace import Trace
+
+reading_flags = options.flags_of(ReadOptions)
+plot_flag = click.option("--plot", type=options.FILE, help="Draw to this .png, .svg or .pdf file.")
+
+
+def read(path: str, flags: dict[str, Any]) -> "Trace":
+    """Takes the reading flags out of `flags`."""
+    from lrdstream.analysis.reading import read_trace
+
+    chosen = options.given({key: flags.pop(key) for key in ReadOptions.model_fields})
+    with Progress("reading") as progress:
+        return read_trace(path, progress, **chosen)
+
+
+def heading(name: str, trace: "Trace") -> str:
+    step = f" of {format_duration(trace.step, 6)}" if trace.step else ""
+    mean = f", mean {trace.values.mean():.6g}" if len(trace.values) else ""
+    label = f" ({output.printable(trace.label)})" if trace.label else ""
+    return f"{name}: {len(trace.values):,} points{step}{label}{mean}"

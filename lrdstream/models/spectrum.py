@@ -1,0 +1,114 @@
+"""A trace's own spectrum and quantiles, as `lrdstream fit` finds them.
+
+A sum of AR(1) processes, one an octave, is mapped from its own law onto the quantiles. Real traffic
+has rare long bursts that a Gaussian sum lacks, so the slow processes may first be made lognormal,
+as one stage of a cascade would.
+"""
+
+from typing import Annotated
+
+import numpy as np
+from pydantic import AfterValidator, Field
+
+from lrdstream.models.base import Model
+from lrdstream.models.marginal import GRID, WEIGHTS, Marginal
+from lrdstream.numerics import Floats, kernel
+from lrdstream.schema import Numbers, Schema
+
+REACH = 4.5  # the quantiles stand at even steps from this many deviations below to as many above
+FAST = 6  # processes that `skew` leaves alone: time constants up to 16 slots
+_PIECE = 2**14
+
+
+def _check_weights(weights: tuple[float, ...]) -> tuple[float, ...]:
+    if not (0 < len(weights) <= 40 and min(weights) >= 0 and 0 < sum(weights) < 1e30):
+        raise ValueError("must be 1 to 40 numbers, none negative and not all zero")
+    return weights
+
+
+def _check_quantiles(quantiles: tuple[float, ...]) -> tuple[float, ...]:
+    rising = len(quantiles) >= 2 and quantiles[0] >= 0 and (np.diff(quantiles) >= 0).all()
+    if not (rising and len(quantiles) <= 4096 and 0 < quantiles[-1] < 1e30):
+        raise ValueError("must be 2 to 4096 numbers from zero up that never fall, and are not all zero")
+    return quantiles
+
+
+class SpectrumParams(Schema):
+    weights: Annotated[Numbers, AfterValidator(_check_weights)] = Field(
+        tuple(round(2 ** (-0.4 * octave), 4) for octave in range(16)),
+        description="share of the variance that is white, then of time constant 1, 2, 4, ... slots",
+    )
+    quantiles: Annotated[Numbers, AfterValidator(_check_quantiles)] = Field(
+        (0.0, 0.2, 1.0, 2.5, 5.0), description="a slot's value at even steps from -4.5 to 4.5 deviations"
+    )
+    skew: float = Field(0.0, ge=0, le=1.5, description="lognormal sigma of the slow part; 0 is Gaussian")
+
+
+def poles(count: int) -> Floats:
+    return np.append(0, np.exp(-(2.0 ** -np.arange(count - 1))))
+
+
+def marginal_of(quantiles: Floats) -> Marginal:
+    values = np.interp(GRID, np.linspace(-REACH, REACH, len(quantiles)), quantiles)
+    return Marginal(values, float(WEIGHTS @ values))
+
+
+class Spectrum(Model[SpectrumParams]):
+    summary = "the spectrum and the quantiles of a real trace; written by `lrdstream fit`"
+    Params = SpectrumParams
+    has_hurst = False
+
+    def _prepare(self) -> None:
+        weights = np.array(self.params.weights) / sum(self.params.weights)
+        used = weights > 0
+        self._weights, self._poles = weights[used], poles(len(weights))[used]
+        self._fast, self._slow_spread = int(used[:FAST].sum()), float(weights[FAST:].sum()) ** 0.5
+        self._marginal = marginal_of(np.array(self.params.quantiles))
+        self.mean = float(WEIGHTS @ self._marginal.values)
+        self._skew = self.params.skew if self._slow_spread else 0.0
+        if self._skew:
+            self._sums, self._scores = self._normal_scores(float(weights[:FAST].sum()) ** 0.5)
+
+    def _skewed(self, slow: Floats) -> Floats:
+        """With the same mean and variance."""
+        factor = np.expm1(self._skew * slow / self._slow_spread - self._skew**2 / 2)
+        return np.asarray(self._slow_spread * factor / np.sqrt(np.expm1(self._skew**2)))
+
+    def _normal_scores(self, fast_spread: float) -> tuple[Floats, Floats]:
+        """Sums of the two parts, and the standard normal value that has the same rank as each."""
+        from scipy.special import ndtr, ndtri
+
+        slow = self._skewed(self._slow_spread * GRID)
+        sums = (slow + fast_spread * GRID)[::8]
+        below = ndtr((sums[:, None] - slow) / max(fast_spread, 1e-12)) @ WEIGHTS
+        return sums, ndtri(below.clip(1e-15, 1 - 1e-15))
+
+    def _start(self) -> None:
+        self._states = np.sqrt(self._weights) * self.rng.standard_normal(len(self._poles))
+
+    def _next(self, slots: int) -> Floats:
+        values, gains = np.empty(slots), np.sqrt(self._weights * (1 - self._poles**2))
+        for start in range(0, slots, _PIECE):
+            draws = self.rng.standard_normal((min(_PIECE, slots - start), len(gains)))
+            fast, slow = parts = np.zeros((2, len(draws)))
+            _run(self._poles, gains, self._fast, self._states, draws, parts)
+            total = (
+                np.interp(fast + self._skewed(slow), self._sums, self._scores) if self._skew else fast + slow
+            )
+            values[start : start + _PIECE] = total
+        return self._marginal.apply(values)
+
+    def _autocovariance(self, lags: int) -> Floats:
+        if self._skew:
+            return super()._autocovariance(lags)
+        k = np.arange(lags)
+        parts = (weight * pole**k for weight, pole in zip(self._weights, self._poles, strict=True))
+        return self._marginal.covariance(sum(parts, np.zeros(lags)))
+
+
+@kernel
+def _run(poles: Floats, gains: Floats, fast: int, states: Floats, draws: Floats, parts: Floats) -> None:
+    for slot in range(len(draws)):
+        for octave in range(len(states)):
+            states[octave] = poles[octave] * states[octave] + gains[octave] * draws[slot, octave]
+            parts[int(octave >= fast), slot] += states[octave]
