@@ -1,5 +1,7 @@
 """Packets into bins, a batch at a time and in any order. Bins lie on the clock's own grid."""
 
+import itertools
+
 import numpy as np
 
 from lrdstream.analysis.read_options import ReadOptions
@@ -10,7 +12,7 @@ from lrdstream.traffic.units import format_duration
 
 MOST_CHOSEN = 2**23  # bins, when their width is left to us
 SPARSE = 0.5  # packets a bin, below which a chosen width is raised
-_STEPS = (10, 10, 10, 10, 6, 10, 6, 24, 10, 10)  # from 1 ms, through minutes and hours, to days
+_STEPS = (10, 10, 10, 10, 6, 10, 6, 24)  # from 1 ms, through minutes and hours, to days
 
 
 class Binner:
@@ -20,7 +22,7 @@ class Binner:
             raise InputError(f"column = {options.column!r}: choose packets{' or bytes' if sized else ''}")
         self._label, self._fixed = choice, options.bin is not None
         self._width = round((options.bin or 1e-3) * 1e9)
-        self._steps = iter(_STEPS)
+        self._steps = itertools.chain(_STEPS, itertools.repeat(10))
         self._bins: Floats = np.zeros(0)
         self._base = self._low = self._high = 0  # bin numbers: of the array's start, and those in use
         self._untimed = self._backwards = 0

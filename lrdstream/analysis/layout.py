@@ -156,7 +156,7 @@ def _delimiter(lines: list[str], options: ReadOptions) -> str:
 def _comma_or_decimal(lines: list[str]) -> str:
     """Is 1,5 two columns or one number?"""
     rows = _filled(lines, ",")
-    first = next((i for i, (_, cells) in enumerate(rows) if all(map(is_number, cells))), 0)
+    first = next((i for i, (_, cells) in enumerate(rows) if any(map(is_number, cells))), 0)
     data = [cells for _, cells in rows[first:] if all(map(is_number, cells))]
     if first and len(rows[first - 1][1]) == len(rows[first][1]) > 1:
         return ","

@@ -132,10 +132,10 @@ def _seconds(rows: _Rows, layout: Layout, columns: Columns) -> Floats:
     if named := _UNIT_IN_NAME.search(layout.name(columns.time[0]).lower()):
         return times * _UNITS[named[1]]
     middle, step = abs(float(np.median(times))), timeline.step_of(times)
-    if step and 25_000 < middle < 75_000 and (seconds := timeline.step_of(times * DAY)):
-        # A spreadsheet's dates are days since 1900, which show by a step that is tidy only in seconds.
-        if seconds % 1 == 0 and float(f"{step:.3g}") != step:
-            return times * DAY
+    # A spreadsheet's dates are days since 1900, which show by a step that is tidy only in seconds.
+    like_days = step and 25_000 < middle < 75_000 and float(f"{step:.3g}") != step
+    if like_days and (timeline.step_of(times * DAY) or 0.5) % 1 == 0:
+        return times * DAY
     # Unix time in a smaller unit shows by its size.
     return times / next((unit for unit in (1e9, 1e6, 1e3) if middle > 1e8 * unit), 1)
 
