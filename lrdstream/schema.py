@@ -43,6 +43,9 @@ class Schema(BaseModel):
         except ValidationError as error:
             raise InputError("\n".join(dict.fromkeys(map(_explain, error.errors())))) from None
 
+    def same_as(self, other: "Schema | None") -> bool:
+        return other is not None and self.given() == other.given()
+
     def given(self) -> dict[str, Any]:
         """The keys that were set, as values that `parse` reads back."""
         return self.model_dump(mode="json", exclude_unset=True, exclude_none=True)

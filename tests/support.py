@@ -177,8 +177,8 @@ def sender(url, *flags, prefix=(), **options):
 
 
 class Daemon(Process):
-    def __init__(self, folder, config, **options):
-        self.port, self.config = free_port(), Path(folder, "daemon.toml")
+    def __init__(self, folder, config, port=None, **options):
+        self.port, self.config = port or free_port(), Path(folder, "daemon.toml")
         self.url = f"http://127.0.0.1:{self.port}"
         arguments = []
         if config is not None:

@@ -38,5 +38,6 @@ def test_a_built_wheel_runs_outside_the_checkout_and_compiles_once(tmp_path):
     assert "compiling" in first.stderr and "in 1.00 s" in first.stdout
     assert second.returncode == 0 and "compiling" not in second.stderr
     assert report["packets"] + report["skipped"] == 100
+    assert (site / "lrdstream/daemon/dashboard/uPlot.LICENSE").exists()
     compiled = {path.name.split(".")[0] for path in site.rglob("*.nbi")}
     assert "pacer_loop" in compiled and not compiled & {"clegg", "semi_markov", "intake_loop"}

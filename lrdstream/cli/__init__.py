@@ -15,6 +15,7 @@ from lrdstream.errors import InputError
 COMMANDS = {
     "run": "Run the daemon, from a config file or as a demo.",
     "check": "Validate a config file and show what it will do.",
+    "ctl": "Steer a running daemon.",
     "send": "Send one stream.",
     "receive": "Receive and measure flows.",
     "generate": "Write a stream to a file, as fast as possible.",

@@ -31,7 +31,7 @@ def command(url: str, duration: str | None, as_json: bool, **flags: Any) -> None
 
     async def receive() -> None:
         async with engine:
-            await engine.start({}, {"receive": settings}, named=False)
+            await engine.apply(await engine.prepare({}, {"receive": settings}, named=False))
             receiver, end = engine.receivers["receive"], time.monotonic() + seconds
             output.note(f"listening on {receiver.url}")
             async for _ in every(1, until=lambda: time.monotonic() >= end):

@@ -1,3 +1,4 @@
+from functools import partial
 from pathlib import Path
 
 import click
@@ -11,19 +12,20 @@ from lrdstream.cli.foreground import run_until_signal
 @click.option("--listen", metavar="HOST:PORT", help="HTTP address, in place of the file's.")
 @options.json_flag
 def command(path: Path | None, listen: str | None, as_json: bool) -> None:
-    """Run the streams and receivers of CONFIG, with metrics and an API. Without it, a demo on loopback."""
-    from lrdstream.daemon.config import Config, demo, load
+    """Run the streams and receivers of CONFIG, with a dashboard, metrics and an API.
+
+    Without CONFIG, a demo on loopback. SIGHUP applies what has changed in the file.
+    """
+    from lrdstream.daemon.config import demo, load
     from lrdstream.daemon.engine import Engine
     from lrdstream.daemon.service import serve
     from lrdstream.net.sockets import free_udp_port
 
-    config = load(path) if path else demo(free_udp_port())
-    if listen:
-        http = Config.parse({"http": config.http.given() | {"listen": listen}}).http
-        config = config.model_copy(update={"http": http})
+    read = partial(load, path, listen) if path else None
+    config = read() if read else demo(free_udp_port(), listen)
     output.announce_compiling()
     engine = Engine()
-    run_until_signal(serve(config, engine))
+    run_until_signal(serve(config, engine, read))
     streams = [stream.report() for stream in engine.streams.values()]
     receivers = [{"name": name} | each.report(retired=True) for name, each in engine.receivers.items()]
     lines = [line for report in streams for line in output.stream_summary(report)]

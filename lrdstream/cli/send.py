@@ -14,7 +14,7 @@ from lrdstream.traffic.settings import StreamSettings
 @options.json_flag
 def command(url: str, as_json: bool, **flags: Any) -> None:
     """Send one stream to URL (udp://, tcp://, ws:// or wss://), with a report each second."""
-    settings = options.stream_settings(flags | {"to": url})
+    settings = options.stream_settings(flags | {"to": url}).changed(paused=None)
     name = flags["stream"] or "send"
 
     from lrdstream.daemon.engine import Engine
@@ -24,7 +24,7 @@ def command(url: str, as_json: bool, **flags: Any) -> None:
 
     async def send() -> None:
         async with engine:
-            await engine.start({name: settings}, {}, named=False)
+            await engine.apply(await engine.prepare({name: settings}, {}, named=False))
             stream = engine.streams[name]
             output.note("\n".join(output.plan_lines(name, stream.plan)))
             async for _ in every(1, until=lambda: stream.state == "finished"):

@@ -1,83 +1,198 @@
-"""The HTTP routes."""
+"""The HTTP routes. Each one's docstring is its summary in the OpenAPI document."""
 
-import asyncio
-from collections.abc import Mapping
-from typing import TypeVar
+import json
+from importlib.resources import files
+from typing import Any
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from lrdstream.daemon import live
-from lrdstream.daemon.engine import Engine
+from lrdstream.daemon import live, openapi
+from lrdstream.daemon.access import RefusedError
+from lrdstream.daemon.background import in_background
+from lrdstream.daemon.control import Controller, named
 from lrdstream.daemon.metrics import Snapshot
 from lrdstream.errors import InputError
+from lrdstream.models import REGISTRY, describe
 
-T = TypeVar("T")
-
-
-class NotFoundError(InputError):
-    pass
-
-
-@web.middleware
-async def errors_as_json(request: web.Request, handler: Handler) -> web.StreamResponse:
-    try:
-        return await handler(request)
-    except InputError as error:
-        return web.json_response(
-            {"error": str(error)}, status=404 if isinstance(error, NotFoundError) else 400
-        )
+_MEDIA = {"html": "text/html", "js": "text/javascript", "css": "text/css", "svg": "image/svg+xml"}
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'; base-uri 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-cache",
+}
 
 
-def _named(request: web.Request, things: Mapping[str, T]) -> T:
-    name = request.match_info["name"]
-    if name not in things:
-        raise NotFoundError(f"nothing here is named {name!r}")
-    return things[name]
+class TooLargeError(RefusedError):
+    status = 413
 
 
 class Api:
-    def __init__(self, engine: Engine) -> None:
-        self._engine = engine
+    def __init__(self, control: Controller) -> None:
+        self._control, self._engine = control, control.engine
+        self._assets = {file.name: file for file in files("lrdstream.daemon").joinpath("dashboard").iterdir()}
+
+    def routes(self) -> list[tuple[str, str, Handler]]:
+        routes: list[tuple[str, str, Handler]] = [
+            ("GET", "/metrics", self.metrics),
+            ("GET", "/healthz", self.health),
+            ("GET", "/api/v1/config", self.export),
+            ("POST", "/api/v1/reload", self.reload),
+            ("GET", "/api/v1/models", self.models),
+            ("GET", "/api/v1/openapi.json", self.document),
+            ("GET", "/api/v1/streams/{name}/history", self.history),
+            ("GET", "/api/v1/streams/{name}/ws", self.subscribe),
+        ]
+        for kind in ("streams", "receivers"):
+            one = f"/api/v1/{kind}/{{name}}"
+            routes += [
+                ("GET", f"/api/v1/{kind}", self.list_all),
+                ("GET", one, self.show),
+                ("PUT", one, self.put),
+            ]
+            routes += [("PATCH", one, self.patch), ("DELETE", one, self.delete)]
+            routes += [("POST", f"{one}/pause", self.pause), ("POST", f"{one}/resume", self.resume)]
+        return routes
 
     def application(self) -> web.Application:
-        application = web.Application(middlewares=[errors_as_json])
-        application.add_routes(
-            [
-                web.get("/", self.streams),
-                web.get("/metrics", self.metrics),
-                web.get("/healthz", self.health),
-                web.get("/api/v1/streams", self.streams),
-                web.get("/api/v1/streams/{name:[^/]+}", self.stream),
-                web.get("/api/v1/streams/{name:[^/]+}/ws", self.subscribe),
-                web.get("/api/v1/receivers", self.receivers),
-                web.get("/api/v1/receivers/{name:[^/]+}", self.receiver),
-            ]
-        )
+        application = web.Application(middlewares=[self._guarded])
+        application.router.add_get("/", self.asset)
+        application.router.add_get("/assets/{file}", self.asset)
+        for method, path, handler in self.routes():
+            name = "subscribe" if handler == self.subscribe else None
+            application.router.add_route(method, path.replace("{name}", "{name:[^/]+}"), handler, name=name)
         return application
 
+    @web.middleware
+    async def _guarded(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        try:
+            self._control.access.check(request)
+            response = await handler(request)
+        except InputError as error:
+            response = web.json_response({"error": str(error)}, status=getattr(error, "status", 400))
+            if response.status == 401:  # with Basic, a browser asks for the token as a password
+                response.headers.extend(
+                    [("WWW-Authenticate", 'Basic realm="lrdstream"'), ("WWW-Authenticate", "Bearer")]
+                )
+        if not response.prepared:
+            response.headers.update(_HEADERS)
+        return response
+
+    async def asset(self, request: web.Request) -> web.Response:
+        name = request.match_info.get("file", "index.html")
+        content = named(self._assets, name).read_bytes()
+        return web.Response(
+            body=content, content_type=_MEDIA.get(name.rpartition(".")[2], "text/plain"), charset="utf-8"
+        )
+
     async def metrics(self, request: web.Request) -> web.Response:
-        text = await asyncio.to_thread((await Snapshot.of(self._engine)).render)
-        return web.Response(body=text, headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"})
+        """Prometheus metrics."""
+        snapshot = await Snapshot.of(self._engine)
+        snapshot.daemon.append(({}, {"reload_ok": self._control.reload_error is None}))
+        return await snapshot.response()
 
     async def health(self, request: web.Request) -> web.Response:
+        """200 when ok or degraded (a peer refuses); 503 when a stream has failed or a pacer is stuck."""
+        troubled = {name: stream for name, stream in self._engine.streams.items() if not stream.healthy}
         stuck = self._engine.stuck
-        return web.json_response({"status": "failing" if stuck else "ok"}, status=503 if stuck else 200)
+        failing = stuck or any(stream.state == "failed" for stream in troubled.values())
+        report = {
+            "status": "failing" if failing else "degraded" if troubled else "ok",
+            "stuck": stuck,
+            "streams": {
+                name: {"state": each.state, "error": each.last_error} for name, each in troubled.items()
+            },
+        }
+        return web.json_response(report, status=503 if failing else 200)
 
-    async def streams(self, request: web.Request) -> web.Response:
-        return web.json_response({"streams": [stream.report() for stream in self._engine.streams.values()]})
+    async def export(self, request: web.Request) -> web.Response:
+        """The running config, as TOML."""
+        return web.Response(text=self._control.running().to_toml(), content_type="application/toml")
 
-    async def stream(self, request: web.Request) -> web.Response:
-        return web.json_response(_named(request, self._engine.streams).report())
+    async def reload(self, request: web.Request) -> web.Response:
+        """Read the config file again, and apply what differs."""
+        return web.json_response(await self._control.reload())
+
+    async def models(self, request: web.Request) -> web.Response:
+        """The models and their parameters."""
+        return web.json_response(
+            {"models": await in_background(lambda: [describe(name) for name in REGISTRY])}
+        )
+
+    async def document(self, request: web.Request) -> web.Response:
+        """This document."""
+        return web.json_response(await in_background(lambda: openapi.document(self.routes())))
+
+    async def history(self, request: web.Request) -> web.Response:
+        """Recent rates at four time scales, the trend of each second, and the logscale diagram."""
+        stream = named(self._engine.streams, request.match_info["name"])
+        return web.json_response(stream.history.report() | {"logscale": stream.meter.logscale()})
 
     async def subscribe(self, request: web.Request) -> web.StreamResponse:
-        return await live.serve(request, _named(request, self._engine.streams))
+        """A WebSocket of counts messages. Query: step=100ms, emit=packets, access_token=TOKEN."""
+        if (
+            sum(len(stream.audience) for stream in self._engine.streams.values())
+            >= self._control.config.api.max_subscribers
+        ):
+            raise RefusedError("there are as many subscribers as api.max_subscribers allows")
+        return await live.serve(request, named(self._engine.streams, request.match_info["name"]))
 
-    async def receivers(self, request: web.Request) -> web.Response:
-        reports = [{"name": name} | receiver.report() for name, receiver in self._engine.receivers.items()]
-        return web.json_response({"receivers": reports})
+    async def list_all(self, request: web.Request) -> web.Response:
+        """The settings and figures of each."""
+        kind = _kind(request)
+        return web.json_response({kind: [self._report(kind, name) for name in getattr(self._engine, kind)]})
 
-    async def receiver(self, request: web.Request) -> web.Response:
-        return web.json_response(
-            {"name": request.match_info["name"]} | _named(request, self._engine.receivers).report()
+    async def show(self, request: web.Request) -> web.Response:
+        """Its settings and figures."""
+        return web.json_response(self._report(_kind(request), request.match_info["name"]))
+
+    async def put(self, request: web.Request) -> web.Response:
+        """Create it, or replace its settings."""
+        return await self._set(request, await self._body(request), patch=False)
+
+    async def patch(self, request: web.Request) -> web.Response:
+        """Change some keys; null puts a key back to its default."""
+        return await self._set(request, await self._body(request), patch=True)
+
+    async def pause(self, request: web.Request) -> web.Response:
+        """Pause it."""
+        return await self._set(request, {"paused": True}, patch=True)
+
+    async def resume(self, request: web.Request) -> web.Response:
+        """Resume it."""
+        return await self._set(request, {"paused": None}, patch=True)
+
+    async def delete(self, request: web.Request) -> web.Response:
+        """Stop it and remove it."""
+        await self._control.delete(_kind(request), request.match_info["name"])
+        return web.Response(status=204)
+
+    async def _set(self, request: web.Request, keys: dict[str, Any], patch: bool) -> web.Response:
+        kind, name = _kind(request), request.match_info["name"]
+        existed = name in getattr(self._engine, kind)
+        await (self._control.set_stream if kind == "streams" else self._control.set_receiver)(
+            name, keys, patch
         )
+        return web.json_response(self._report(kind, name), status=200 if existed else 201)
+
+    def _report(self, kind: str, name: str) -> dict[str, Any]:
+        thing = named(getattr(self._engine, kind), name)
+        return {"name": name, **thing.report(), "settings": thing.settings.given()}
+
+    async def _body(self, request: web.Request) -> dict[str, Any]:
+        most, content = self._control.config.api.max_body, b""
+        while piece := await request.content.read(2**16):
+            content += piece
+            if len(content) > most:
+                raise TooLargeError(f"the body is over api.max_body, {most} bytes")
+        try:
+            keys = json.loads(content)
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"the body is not JSON: {error}") from None
+        if not isinstance(keys, dict):
+            raise InputError('the body must be a JSON object, such as {"rate": "10Mbit/s"}')
+        return keys
+
+
+def _kind(request: web.Request) -> str:
+    return request.path.split("/")[3]

@@ -1,112 +1,146 @@
 """The streams and receivers of one process, and the loop that keeps them fed."""
 
 import asyncio
-from collections.abc import Mapping
-from dataclasses import dataclass
-from types import TracebackType
+import contextlib
+from collections.abc import Collection, Mapping
 from typing import Self
 
 from lrdstream.daemon.background import in_background
-from lrdstream.daemon.runs import Prepared, prepare
+from lrdstream.daemon.preparation import Batch, prepare_batch
+from lrdstream.daemon.runs import Run
 from lrdstream.daemon.stream import Stream
+from lrdstream.daemon.throttle import ThrottledLog
 from lrdstream.errors import located
 from lrdstream.net import clock
 from lrdstream.net.pacer import Pacers
-from lrdstream.net.receivers import Receiver, compile_receiver, open_receiver
-from lrdstream.net.sockets import Endpoint, resolve
+from lrdstream.net.receivers import Receiver, open_receiver
 from lrdstream.traffic.settings import ReceiverSettings, StreamSettings
 
 TICK = 20 * clock.MILLISECOND
 CALM_TICK = 100 * clock.MILLISECOND
 LONGEST_INTERVAL = 400 * clock.MILLISECOND
 BUSY_RATE = 200_000  # packets a second from which a stream is served on every tick
-
-
-@dataclass(frozen=True)
-class Batch:
-    """Streams and receivers that are ready to be opened. `where` says whether errors name them."""
-
-    streams: dict[str, Prepared]
-    receivers: dict[str, tuple[ReceiverSettings, Endpoint]]
-    named: bool
-
-    def where(self, kind: str, name: str) -> str:
-        return f"{kind}.{name}." if self.named else ""
-
-
-def prepare_batch(
-    streams: Mapping[str, StreamSettings], receivers: Mapping[str, ReceiverSettings], named: bool = True
-) -> Batch:
-    batch = Batch({}, {}, named)
-    for name, receiver in receivers.items():
-        with located(batch.where("receivers", name)):
-            batch.receivers[name] = receiver, resolve(receiver.listen.at, "listen")
-    for name, stream in streams.items():
-        with located(batch.where("streams", name)):
-            batch.streams[name] = prepare(stream)
-    for receiver in receivers.values():
-        compile_receiver(receiver)
-    return batch
+SAMPLES_A_SECOND = 100  # points of trend, over all streams
 
 
 class Engine:
-    def __init__(self) -> None:
+    def __init__(self, pacers: Pacers | None = None) -> None:
         self.streams: dict[str, Stream] = {}
         self.receivers: dict[str, Receiver] = {}
-        self.pacers = Pacers()
+        self.pacers = pacers or Pacers()
+        self._log = ThrottledLog("receivers")
 
     async def __aenter__(self) -> Self:
-        self._loop = asyncio.create_task(self._keep_fed())
+        self._loops = [asyncio.create_task(self._keep_fed()), asyncio.create_task(self._keep_history())]
         return self
 
-    async def __aexit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
-    ) -> None:
+    async def __aexit__(self, *_: object) -> None:
         """Streams and receivers stay, stopped, for their final reports."""
         await asyncio.gather(*(stream.stop() for stream in self.streams.values()))
         await asyncio.gather(*(receiver.close() for receiver in self.receivers.values()))
         for stream in self.streams.values():
             stream.audience.end()
         self.pacers.close()
-        self._loop.cancel()
-        await asyncio.wait([self._loop])
+        for loop in self._loops:
+            loop.cancel()
+        await asyncio.wait(self._loops)
 
-    async def start(
+    async def prepare(
         self,
         streams: Mapping[str, StreamSettings],
         receivers: Mapping[str, ReceiverSettings],
         named: bool = True,
+    ) -> Batch:
+        seeds = {name: self.streams[name].plan.seed for name in streams if name in self.streams}
+        return await in_background(lambda: prepare_batch(streams, receivers, named, seeds))
+
+    async def apply(
+        self, batch: Batch, drop_streams: Collection[str] = (), drop_receivers: Collection[str] = ()
     ) -> None:
-        """Start all of these or, on bad input, send nothing."""
-        batch = await in_background(lambda: prepare_batch(streams, receivers, named))
+        """Make all of these changes or, on bad input, none."""
+        leaving = [name for name in {*batch.receivers, *drop_receivers} if name in self.receivers]
+        async with contextlib.AsyncExitStack() as undo:
+            receivers = self._bind(batch, leaving, undo)
+            streams: list[tuple[Stream, Run | None]] = []
+            for name, prepared in batch.streams.items():
+                stream = self.streams.get(name) or Stream(name, prepared, self.pacers)
+                with located(batch.where("streams", name)):
+                    run = await stream.open(prepared)
+                streams.append((stream, run))
+                if run:
+                    undo.push_async_callback(run.close)
+            undo.pop_all()
+
+        dropped = [self.streams.pop(name) for name in drop_streams if name in self.streams]
+        await asyncio.gather(*(stream.stop() for stream in dropped))
+        for stream in dropped:
+            stream.audience.end()
+        await asyncio.gather(*(self.receivers[name].close() for name in leaving if name not in receivers))
+        for name in drop_receivers:
+            self.receivers.pop(name, None)
+        for name, receiver in receivers.items():
+            if name in self.receivers:
+                await self.receivers[name].close()
+            self.receivers[name] = receiver
+            await receiver.start()
+        await asyncio.gather(*(run.ready() for _, run in streams if run))
+        for stream, run in streams:
+            self.streams[stream.name] = stream
+            await stream.follow(batch.streams[stream.name], run)
+            await asyncio.sleep(0)
+
+    def _bind(self, batch: Batch, leaving: list[str], undo: contextlib.AsyncExitStack) -> dict[str, Receiver]:
+        """New receivers. One that takes another's address takes its socket, so no packet is refused."""
+        spare, bound = [self.receivers[name] for name in leaving], {}
         for name, (settings, at) in batch.receivers.items():
             with located(batch.where("receivers", name)):
-                self.receivers[name] = open_receiver(settings, at)
-            await self.receivers[name].start()
-        for name, prepared in batch.streams.items():
-            self.streams[name] = Stream(name, prepared, self.pacers)
-            with located(batch.where("streams", name)):
-                await self.streams[name].open()
-        await asyncio.gather(*(self.streams[name].ready() for name in streams))
-        for name in streams:
-            self.streams[name].begin()
-            await asyncio.sleep(0)
+                bound[name] = open_receiver(settings, at, spare)
+            undo.callback(bound[name].sock.close)
+        return bound
 
     @property
     def stuck(self) -> bool:
-        return self._loop.done() or self.pacers.stuck
+        return any(loop.done() for loop in self._loops) or self.pacers.stuck
+
+    def _interval(self, stream: Stream) -> int:
+        """Many streams are each served less often, and further ahead."""
+        if stream.plan.unpaced or stream.plan.packets_per_slot > BUSY_RATE * stream.settings.slot:
+            return TICK
+        return min(max(CALM_TICK, len(self.streams) * clock.MILLISECOND // 2), LONGEST_INTERVAL)
 
     async def _keep_fed(self) -> None:
         while True:
-            # Many streams are each served less often, and further ahead.
-            calm = min(max(CALM_TICK, len(self.streams) * clock.MILLISECOND // 2), LONGEST_INTERVAL)
-            tick = TICK if self.receivers or calm > CALM_TICK else CALM_TICK
+            now = clock.now()
+            wake = now + (TICK if self.receivers else CALM_TICK)
             for stream in self.streams.values():
-                plan, now = stream.plan, clock.now()
-                busy = plan.unpaced or plan.packets_per_slot > BUSY_RATE * plan.settings.slot
-                tick = TICK if busy else tick
-                if now >= stream.next_service - TICK // 2:
-                    stream.service(now, TICK if busy else calm)
-            for receiver in self.receivers.values():
+                if stream.next_service <= now + TICK // 2:
+                    stream.service(clock.now(), self._interval(stream))
+                wake = min(wake, stream.next_service)
+            self._serve_receivers()
+            await asyncio.sleep(max(wake - now, TICK) / clock.SECOND)
+
+    def _serve_receivers(self) -> None:
+        for name, receiver in self.receivers.items():
+            try:
                 receiver.service(clock.now())
-            await asyncio.sleep(tick / clock.SECOND)
+            except Exception as error:  # whatever it is, the others go on
+                self._log.warn(f"{name} failed with {error!r}", error)
+
+    async def _keep_history(self) -> None:
+        while True:
+            await asyncio.sleep(max(1 - len(self.streams) / SAMPLES_A_SECOND, 0))
+            waiting = list(self.streams.values())
+            for start in range(0, len(waiting), 10):
+                some = waiting[start : start + 10]
+                # Both ends are brought up to date at once, so that sent and received can be compared.
+                for stream in some:
+                    stream.service(clock.now(), self._interval(stream))
+                self._serve_receivers()
+                flows = {
+                    flow.number: flow
+                    for each in self.receivers.values()
+                    for flow in each.table.flows.values()
+                }
+                for stream in some:
+                    stream.sample(clock.now(), flows)
+                await asyncio.sleep(len(some) / SAMPLES_A_SECOND)

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from itertools import accumulate
 from typing import Any
 
+from aiohttp import web
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
@@ -23,6 +24,10 @@ STREAM_METRICS = (
     ("send_errors_total", "errors", "Sends and connections that the system or the peer refused."),
     ("rate_bytes_per_second", "bytes_per_second", "Payload rate over the last two seconds."),
     ("target_rate_bytes_per_second", "target_bytes_per_second", "Mean payload rate that was asked for."),
+    ("stream_up", "healthy", "1 unless the stream has failed, or has met an error in the last five seconds."),
+    ("stream_running", "running", "1 while the stream is neither waiting, paused nor finished."),
+    ("stream_restarts_total", "restarts", "Restarts after a failure."),
+    ("subscribers", "subscribers", "WebSocket subscribers."),
     ("hurst", "hurst.measured", "H of the packets as they left, over the window."),
     ("hurst_target", "hurst.target", "H that was asked for."),
     ("hurst_expected", "hurst.expected", "H that the model should show over the measured scales."),
@@ -50,12 +55,13 @@ RECEIVER_METRICS = (
     ("receiver_overflowed_packets_total", "overflowed", "Datagrams dropped by the receiver's own socket."),
     ("receiver_flows", "flow_count", "Flows being measured."),
 )
+DAEMON_METRICS = (("last_reload_successful", "reload_ok", "0 while the config file stands refused."),)
 
 
 def stream_row(engine: Engine, name: str) -> Row:
     stream = engine.streams[name]
     timing = {"lateness": stream.totals.lateness.tolist(), "lateness_sum": stream.totals.lateness_seconds}
-    return {"stream": name}, stream.figures() | timing
+    return {"stream": name}, stream.figures() | timing | {"running": stream.state in ("running", "failed")}
 
 
 def receiver_rows(engine: Engine, name: str) -> tuple[Row, list[Row]]:
@@ -75,6 +81,7 @@ class Snapshot(Collector):
         self.streams: list[Row] = []
         self.receivers: list[Row] = []
         self.flows: list[Row] = []
+        self.daemon: list[Row] = []
 
     @classmethod
     async def of(cls, engine: Engine) -> "Snapshot":
@@ -95,6 +102,7 @@ class Snapshot(Collector):
             (STREAM_METRICS, self.streams),
             (RECEIVER_METRICS, self.receivers),
             (FLOW_METRICS, self.flows),
+            (DAEMON_METRICS, self.daemon),
         ):
             for name, path, description in table if rows else ():
                 kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
@@ -118,6 +126,10 @@ class Snapshot(Collector):
             buckets = list(zip(bounds, accumulate(report["lateness"]), strict=True))
             family.add_metric(list(labels.values()), buckets, report["lateness_sum"])
         return family
+
+    async def response(self) -> web.Response:
+        text = await asyncio.to_thread(self.render)
+        return web.Response(body=text, headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"})
 
     def render(self) -> bytes:
         registry = CollectorRegistry(auto_describe=False)

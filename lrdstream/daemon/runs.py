@@ -7,53 +7,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lrdstream.analysis.planning import plan_for
+from lrdstream.daemon.preparation import Prepared
 from lrdstream.net import clock, outbox
 from lrdstream.net.channels import OnError
 from lrdstream.net.counts import Counts, CountsSender
 from lrdstream.net.memory import publish
-from lrdstream.net.meter import compile_meter
 from lrdstream.net.pacer import Pacers
-from lrdstream.net.senders import Sender, compile_sender, open_sender
-from lrdstream.net.sockets import Endpoint, resolve
-from lrdstream.net.totals import Totals, compile_totals
-from lrdstream.net.wire import MOST_PROMISED
+from lrdstream.net.senders import Sender, open_sender
+from lrdstream.net.totals import Totals
 from lrdstream.numerics import Ints
 from lrdstream.traffic.packetizer import Packetizer
 from lrdstream.traffic.plan import Plan
 from lrdstream.traffic.series import CHUNK, Series
-from lrdstream.traffic.settings import StreamSettings
 
 MOST_QUEUED = 2**20  # packets of one stream
 MOST_QUEUED_UNPACED = 2**19
 CHUNK_PACKETS = 2**15
 COUNTS_CATCH_UP = 10 * clock.SECOND
-
-
-@dataclass(frozen=True)
-class Prepared:
-    """All that is slow about a stream, done."""
-
-    plan: Plan
-    to: Endpoint | None
-    lane_totals: list[int] | None  # packets of each lane, for a short run
-
-
-def prepare(settings: StreamSettings, seed: int | None = None) -> Prepared:
-    """Calibrate, resolve and compile. It blocks, and sends nothing."""
-    to = resolve(settings.to.at, "to") if settings.to else None
-    plan = plan_for(settings, seed)
-    trial = plan.packetizers()
-    totals = None
-    compile_meter()
-    if settings.to and settings.sends_packets:
-        trial[0].packets(0, 0)
-        compile_sender(settings.to.scheme)
-        compile_totals()
-        # Known in advance, the total lets the first packets tell the receiver how many will follow.
-        if plan.slots and plan.slots <= 2**20 and plan.slots * plan.packets_per_slot <= MOST_PROMISED:
-            totals = [lane.skip(plan.slots) for lane in trial]
-    return Prepared(plan, to, totals)
 
 
 @dataclass(frozen=True)
@@ -76,6 +46,8 @@ class Run(ABC):
         self.warnings: list[str] = []
         self.flow_numbers: list[int] = []
         self._wall_offset = 0
+        self._stopped = clock.NEVER
+        self._closing: asyncio.Task[None] | None = None
 
     def begin(self, earliest: int) -> None:
         """Slots start on the wall clock's grid, where receivers expect them."""
@@ -84,6 +56,21 @@ class Run(ABC):
         self.origin = earliest + -(earliest + self._wall_offset) % grid
         if self.plan.slots:
             self.end = self.origin + self.plan.slots * self.slot_ns
+
+    def take_over(self, failed: "Run", earliest: int) -> None:
+        """Carry on where a failed run would be by now."""
+        self.begin(failed.origin)
+        self.origin, self.end, self.paused = failed.origin, failed.end, failed.paused
+        self._jump(failed, self.slot_at(earliest))
+
+    def elapsed(self, now: int) -> int:
+        return max(min(now, self.end, self._stopped) - self.origin, 0)
+
+    async def close(self) -> None:
+        if not self._closing:
+            self._stopped = clock.now()
+            self._closing = asyncio.create_task(self._close())
+        await self._closing
 
     def slot_at(self, time: int) -> int:
         return max(min(time, self.end) - self.origin, 0) // self.slot_ns
@@ -108,7 +95,10 @@ class Run(ABC):
         """Follow a plan with the same transport, from the first slot that is not yet queued."""
 
     @abstractmethod
-    async def close(self) -> None: ...
+    def _jump(self, failed: "Run", slot: int) -> None: ...
+
+    @abstractmethod
+    async def _close(self) -> None: ...
 
 
 class PacketRun(Run):
@@ -189,9 +179,20 @@ class PacketRun(Run):
             self.books.on_counts(self._counts(self._open_slot, slots[0, :-1], slots[1, :-1]))
         self._open_slot, self._open_counts = current, slots[:, -1]
 
-    async def close(self) -> None:
-        stopped = clock.now()
-        await asyncio.gather(*(sender.close(stopped) for sender in self._senders))
+    def _jump(self, failed: Run, slot: int) -> None:
+        assert isinstance(failed, PacketRun)
+        self._lanes, self._open_slot, self.flow_numbers = (
+            self.plan.packetizers(slot),
+            slot,
+            failed.flow_numbers,
+        )
+        self._forget_final()
+        carried = [outbox.FLOW, outbox.SEQUENCE, outbox.ATTEMPTS, outbox.END]
+        for sender, old in zip(self._senders, failed._senders, strict=True):
+            sender.outbox.link[carried] = old.outbox.link[carried]
+
+    async def _close(self) -> None:
+        await asyncio.gather(*(sender.close(self._stopped) for sender in self._senders))
         if self.origin != clock.NEVER:
             self._harvest(clock.now())
 
@@ -228,7 +229,12 @@ class CountsRun(Run):
             self.books.on_counts(counts)
         self.finished = series.ended
 
-    async def close(self) -> None:
+    def _jump(self, failed: Run, slot: int) -> None:
+        assert isinstance(failed, CountsRun)
+        self._series = failed._series
+        self._series.switch(self.plan, slot)
+
+    async def _close(self) -> None:
         if self._sender:
             await self._sender.close()
 

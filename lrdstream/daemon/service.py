@@ -1,36 +1,53 @@
-"""The daemon: an engine with its HTTP server and its duties to systemd."""
+"""The daemon: an engine with its HTTP server, its signals and its duties to systemd."""
 
 import asyncio
+import contextlib
+import signal
 import socket
+from collections.abc import Callable
 
 from aiohttp import web
 
+from lrdstream.daemon.access import tls_context
 from lrdstream.daemon.api import Api
 from lrdstream.daemon.config import Config
+from lrdstream.daemon.control import Controller
 from lrdstream.daemon.engine import Engine
 from lrdstream.daemon.notify import feed_watchdog, notify
 from lrdstream.daemon.throttle import log
+from lrdstream.errors import InputError
+from lrdstream.net import clock
+from lrdstream.net.http_log import QuietLog
 from lrdstream.net.sockets import listening_socket, resolve
 from lrdstream.traffic.address import HostPort
 
 
-async def serve(config: Config, engine: Engine) -> None:
-    """Run until cancelled."""
-    at = resolve(config.http.listen, "http.listen")
-    runner = web.AppRunner(Api(engine).application(), access_log=None, shutdown_timeout=0.25)
-    with listening_socket(at, socket.SOCK_STREAM, "http.listen") as sock:
+async def serve(config: Config, engine: Engine, load: Callable[[], Config] | None = None) -> None:
+    """Run until cancelled. `load` reads the config again, on SIGHUP."""
+    hung_up = asyncio.Event()
+    asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, hung_up.set)
+    at, tls = resolve(config.http.listen, "http.listen"), tls_context(config.http)
+    control = Controller(engine, config, load, at)
+    runner = web.AppRunner(
+        Api(control).application(), access_log=None, logger=QuietLog(), shutdown_timeout=0.25
+    )
+    async with contextlib.AsyncExitStack() as stack:
+        sock = stack.enter_context(listening_socket(at, socket.SOCK_STREAM, "http.listen"))
         await runner.setup()
-        try:
-            async with engine:
-                await engine.start(config.streams, config.receivers)
-                await web.SockSite(runner, sock).start()
-                counted = f"{len(config.streams)} stream(s) and {len(config.receivers)} receiver(s)"
-                log.info("running %s; open http://%s/", counted, HostPort(at.host, sock.getsockname()[1]))
-                notify("READY=1", f"STATUS=Running {counted}")
-                try:
-                    await feed_watchdog(lambda: engine.stuck)
-                    await asyncio.Event().wait()
-                finally:
-                    notify("STOPPING=1")
-        finally:
-            await runner.cleanup()
+        stack.push_async_callback(runner.cleanup)
+        await stack.enter_async_context(engine)
+        await control.start()
+        await web.SockSite(runner, sock, ssl_context=tls, backlog=1024).start()
+        counted = f"{len(config.streams)} stream(s) and {len(config.receivers)} receiver(s)"
+        address = HostPort(at.host, sock.getsockname()[1])
+        log.info("running %s; open %s://%s/", counted, "https" if tls else "http", address)
+        notify("READY=1", f"STATUS=Running {counted}")
+        stack.callback(notify, "STOPPING=1")
+        stack.callback(asyncio.create_task(feed_watchdog(lambda: engine.stuck)).cancel)
+        while await hung_up.wait():
+            hung_up.clear()
+            notify("RELOADING=1", f"MONOTONIC_USEC={clock.now() // 1000}")
+            with contextlib.suppress(InputError):  # it is logged, and what runs is untouched
+                await control.reload()
+            refusal = control.reload_error and f"Reload refused: {control.reload_error.splitlines()[0]}"
+            notify("READY=1", f"STATUS={refusal or 'Reloaded'}")

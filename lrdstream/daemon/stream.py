@@ -1,22 +1,30 @@
 """A named stream: its counters and its meter, which outlive the runs that feed them."""
 
 import asyncio
+import time
+from collections.abc import Coroutine, Mapping
 from typing import Any, Literal
 
-from lrdstream.daemon.runs import Books, Prepared, Run, open_run
+from lrdstream.daemon.history import History
+from lrdstream.daemon.preparation import Prepared
+from lrdstream.daemon.runs import Books, Run, open_run
 from lrdstream.daemon.subscribers import Audience
 from lrdstream.daemon.throttle import ThrottledLog, log
-from lrdstream.net import clock
+from lrdstream.net import accounting, clock
 from lrdstream.net.counts import Counts
+from lrdstream.net.flow import Flow
 from lrdstream.net.meter import Meter
 from lrdstream.net.pacer import Pacers
 from lrdstream.net.totals import Totals
 from lrdstream.traffic.plan import Plan
-from lrdstream.traffic.settings import StreamSettings
+from lrdstream.traffic.settings import TRANSPORT_KEYS, StreamSettings
 
-State = Literal["starting", "running", "finished", "failed"]
+State = Literal["starting", "running", "paused", "finished", "failed"]
 START_DELAY = 25 * clock.MILLISECOND  # time for the pacer to find the first packets
 LEAD = 250 * clock.MILLISECOND  # queued beyond the next service, to ride out a busy event loop
+TROUBLED_FOR = 5 * clock.SECOND  # after an error
+FIRST_BACKOFF, LONGEST_BACKOFF = 0.5, 60.0
+NEED_A_NEW_RUN = TRANSPORT_KEYS | {"slot", "duration", "count", "exact_rate"}
 
 
 class Stream:
@@ -24,86 +32,172 @@ class Stream:
         self.name = name
         self.totals = Totals()
         self.audience = Audience()
-        self.state: State = "starting"
         self.last_error: str | None = None
+        self.restarts = 0
         self.next_service = 0
-        self._prepared, self._pacers = prepared, pacers
-        self.meter = Meter(self.settings)
+        self.prepared, self._pacers = prepared, pacers
+        self.meter, self.history = Meter(self.settings), History(self.settings.slot)
         self.meter.octaves = self.plan.octaves
+        self._phase: State = "starting"
         self._run: Run | None = None
-        self._closing: asyncio.Task[None] | None = None
-        self._seconds = 0.0
+        self._ending: asyncio.Task[None] | None = None  # closes the run, and after a failure reopens it
+        self._earlier_seconds = 0.0
+        self._troubled_until = self._failed_at = 0
+        self._backoff = FIRST_BACKOFF
         self._log = ThrottledLog(f"stream {name}")
 
     @property
     def plan(self) -> Plan:
-        return self._prepared.plan
+        return self.prepared.plan
 
     @property
     def settings(self) -> StreamSettings:
         return self.plan.settings
 
-    async def open(self) -> None:
-        """Open its sockets, and send nothing yet."""
-        books = Books(self.name, self.totals, self._on_counts, self._on_error)
-        self._run = await open_run(self._prepared, books, self._pacers)
-        for warning in self.warnings:
-            log.warning("stream %s: %s", self.name, warning)
+    @property
+    def state(self) -> State:
+        return "paused" if self._phase == "running" and self.settings.paused else self._phase
 
-    async def ready(self) -> None:
+    @property
+    def healthy(self) -> bool:
+        return self._phase != "failed" and clock.now() >= self._troubled_until
+
+    async def open(self, prepared: Prepared) -> Run | None:
+        """The run that these settings need, with its sockets open; None if the present one will do."""
+        old, new = self.settings, prepared.plan.settings
+        same_way = all(getattr(old, key) == getattr(new, key) for key in NEED_A_NEW_RUN)
+        same_way &= old.rate.unpaced == new.rate.unpaced and prepared.to == self.prepared.to
+        if same_way and self._phase == "running" and not self._ending:
+            return None
+        return await open_run(
+            prepared, Books(self.name, self.totals, self._on_counts, self._on_error), self._pacers
+        )
+
+    async def follow(self, prepared: Prepared, run: Run | None) -> None:
+        """Take up new settings, with what `open` gave for them."""
+        if run:
+            await self.stop()
+        old, warned, self.prepared = self.settings, self.warnings if self._run else [], prepared
+        if (old.slot, old.window_slots) != (self.settings.slot, self.settings.window_slots):
+            self.meter, self.history = Meter(self.settings), History(self.settings.slot)
+        self.meter.octaves = self.plan.octaves
+        if run:
+            self._earlier_seconds, self._run, self._ending, self._phase = self.seconds, run, None, "running"
+            run.begin(clock.now() + START_DELAY)
+        elif self._run and not old.changed(paused=None).same_as(self.settings.changed(paused=None)):
+            self._run.switch(self.plan)
         if self._run:
-            await self._run.ready()
-
-    def begin(self) -> None:
-        assert self._run
-        now = clock.now()
-        self._run.begin(now + START_DELAY)
-        self.state = "running"
-        self.service(now, 0)
+            self._run.paused = self.settings.paused
+        self.service(clock.now(), 0)
+        for warning in self.warnings:
+            if warning not in warned:
+                log.warning("stream %s: %s", self.name, warning)
 
     def service(self, now: int, interval: int) -> None:
         """Do what is due; the next call is to come `interval` later."""
         self.next_service = now + interval
-        if self._run and self.state == "running" and not self._closing:
-            self._run.service(now, interval + LEAD)
-            if self._run.finished:
-                self._closing = asyncio.create_task(self._finish())
+        if self._run and not self._ending:
+            try:
+                self._run.service(now, interval + LEAD)
+            except Exception as error:  # whatever it is, the other streams go on
+                self._end_with(self._restart(self._run, error))
+            else:
+                if self._run.finished:
+                    self._end_with(self._finish(self._run))
         self.meter.mark(now, self.totals.packets, self.totals.bytes)
 
     async def stop(self) -> None:
-        self._closing = self._closing or asyncio.create_task(self._finish())
-        await self._closing
+        if self._ending and self._phase == "failed":
+            self._ending.cancel()
+        if self._ending:
+            await asyncio.wait([self._ending])
+        if self._run and self._phase != "finished":
+            self._end_with(self._finish(self._run))
+            assert self._ending
+            await asyncio.wait([self._ending])
 
-    async def _finish(self) -> None:
-        run, self._seconds = self._run, self.seconds
-        self._run = None
-        if run:
-            await run.close()
-        self.state = "finished"
+    def _end_with(self, work: Coroutine[Any, Any, None]) -> None:
+        self._ending = asyncio.create_task(work)
+
+    async def _finish(self, run: Run) -> None:
+        await self._close(run)
+        self._phase = "finished"
+
+    async def _close(self, run: Run) -> None:
+        try:
+            await asyncio.shield(run.close())
+        except Exception as error:
+            self._log.warn(f"could not be closed cleanly: {error!r}", error)
+
+    async def _restart(self, run: Run, error: Exception) -> None:
+        self._phase = "failed"
+        if clock.now() - self._failed_at > 2 * LONGEST_BACKOFF * clock.SECOND:
+            self._backoff = FIRST_BACKOFF
+        await self._close(run)
+        while True:
+            self.last_error, self._failed_at = f"{type(error).__name__}: {error}", clock.now()
+            self._log.warn(f"failed with {self.last_error}; it restarts in {self._backoff:g} s", error)
+            await asyncio.sleep(self._backoff)
+            self._backoff = min(2 * self._backoff, LONGEST_BACKOFF)
+            self.restarts += 1
+            try:
+                fresh = self._run = await open_run(self.prepared, run.books, self._pacers)
+                fresh.take_over(run, clock.now() + START_DELAY)
+            except Exception as again:
+                error = again
+                await self._close(self._run or run)
+                continue
+            self._phase, self._ending, self._troubled_until = "running", None, clock.now() + TROUBLED_FOR
+            return
 
     @property
     def seconds(self) -> float:
-        if not self._run or self.state != "running":
-            return self._seconds
-        return self._seconds + max(min(clock.now(), self._run.end) - self._run.origin, 0) / clock.SECOND
+        return self._earlier_seconds + (self._run.elapsed(clock.now()) / clock.SECOND if self._run else 0)
 
     @property
     def warnings(self) -> list[str]:
         return self.plan.warnings() + (self._run.warnings if self._run else [])
 
+    @property
+    def target_rate(self) -> float | None:
+        if self.plan.unpaced:
+            return None
+        return 0.0 if self.state == "paused" else self.plan.bytes_per_second
+
+    def sample(self, now: int, flows: Mapping[int, Flow]) -> None:
+        """Add a point to the trend. `flows` are those that this process receives, by number."""
+        ours = [flows[number] for number in (self._run.flow_numbers if self._run else []) if number in flows]
+        received = sum(int(flow.counters[accounting.BYTES]) for flow in ours) if ours else None
+        lost = sum(sum(flow.losses(now)) for flow in ours) if ours else None
+        totals, hurst = self.totals, self.meter.hurst()
+        far = ours[0].meter.hurst()["measured"] if len(ours) == 1 else None
+        self.history.sample(
+            [
+                time.time(),
+                totals.bytes,
+                received,
+                lost,
+                totals.skipped + totals.failed,
+                totals.lateness_seconds,
+                totals.packets,
+            ],
+            self.target_rate,
+            [hurst["measured"], hurst["low"], hurst["high"], self.plan.target, far],
+        )
+
     def report(self) -> dict[str, Any]:
         return self.figures() | {"warnings": self.warnings, "settings": self.settings.given()}
 
     def figures(self) -> dict[str, Any]:
-        totals, plan, to = self.totals, self.plan, self._prepared.to
+        totals, plan, to = self.totals, self.plan, self.prepared.to
         packet_rate, byte_rate = self.meter.rates
         timed = int(totals.lateness.sum())
-        over_udp = (
-            to and self.settings.to and self.settings.to.scheme == "udp" and self.settings.sends_packets
-        )
+        over_udp = self.settings.to and self.settings.to.scheme == "udp" and self.settings.sends_packets
         return {
             "name": self.name,
             "state": self.state,
+            "healthy": self.healthy,
+            "restarts": self.restarts,
             "packets": totals.packets,
             "bytes": totals.bytes,
             "ip_bytes": totals.bytes + totals.packets * to.udp_overhead if to and over_udp else None,
@@ -113,18 +207,22 @@ class Stream:
             "errors": totals.errors,
             "last_error": self.last_error,
             "seed": plan.seed,
+            "mean_size": plan.deck.mean,
             "packets_per_second": packet_rate,
             "bytes_per_second": byte_rate,
-            "target_bytes_per_second": None if plan.unpaced else plan.bytes_per_second,
+            "target_bytes_per_second": self.target_rate,
             "mean_lateness_seconds": totals.lateness_seconds / timed if timed else None,
+            "subscribers": len(self.audience),
             "hurst": {"target": plan.target, "expected": plan.expected, **self.meter.hurst()},
         }
 
     def _on_counts(self, counts: Counts) -> None:
-        self.meter.add(counts.packets, counts.bytes)
+        if not self.settings.paused:  # a pause is no part of the traffic's H
+            self.meter.add(counts.packets, counts.bytes)
+        self.history.add(counts.bytes)
         self.audience.publish(counts)
 
     def _on_error(self, message: str) -> None:
         self.totals.errors += 1
-        self.last_error = message
+        self.last_error, self._troubled_until = message, clock.now() + TROUBLED_FOR
         self._log.warn(f"{self.settings.to}: {message}; the stream goes on")

@@ -25,8 +25,8 @@ def _packed(given: Any) -> bytes:
 class ReplayParams(Schema):
     file: str | None = Field(None, description="for a stream: a trace or capture, read as analyze reads it")
     column: str | int | None = Field(None, description="the file's column, if it has several")
-    values: Annotated[bytes | None, PlainValidator(_packed), WithJsonSchema({"type": "array"})] = Field(
-        None, description="the trace itself, in place of file"
+    values: Annotated[bytes | None, PlainValidator(_packed), WithJsonSchema({"type": ["array", "null"]})] = (
+        Field(None, description="the trace itself, in place of file")
     )
     start: Literal["first", "random"] = Field("first", description="the slot at which to begin")
 

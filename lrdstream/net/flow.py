@@ -30,6 +30,7 @@ class Flow:
         heard_since: int,
     ) -> None:
         self.name, self.wire = name, wire
+        self.number = -1  # as its header has it
         self.counters, self.delays, self._slots = counters, delays, slots
         self.meter = Meter(settings)
         self.settled_lost = self.settled_overflowed = 0  # for Prometheus, whose counters may not fall

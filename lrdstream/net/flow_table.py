@@ -49,6 +49,9 @@ class FlowTable:
     def take(self, box: Inbox, head: int) -> None:
         for records in box.drain(head):
             index = 0
+            if self.settings.paused:
+                box.discard_texts(records)
+                continue
             while index < len(records):
                 tables = (self._shared, self._counters, self._delays, self._seen, self._slots)
                 index, reason, row = a.account(
@@ -66,6 +69,8 @@ class FlowTable:
                     index += 1
 
     def take_counts(self, text: bytes | str, host: str, now: int) -> None:
+        if self.settings.paused:
+            return
         try:
             message = ReceivedCounts.model_validate_json(text)
         except ValidationError:
@@ -99,6 +104,11 @@ class FlowTable:
         if now - self._last_overflow > DROPS_EXPLAIN_FOR:
             self._shared[a.UNEXPLAINED_DROPS] = 0
 
+    def start_afresh(self, now: int) -> None:
+        self._started = now
+        for row in list(self.flows):
+            self._retire(row, now)
+
     def _admit(self, record: Ints) -> None:
         arrival, sent, sequence, _, _, identity = record[:6].tolist()
         source = HostPort(inbox.host_of(record), identity >> inbox.PORT_SHIFT & 0xFFFF)
@@ -106,6 +116,7 @@ class FlowTable:
         flow = self._open(
             a.key_of(record), Flow, f"{source}/{identity & 0xFFFFFFFF:x}", kind, self.settings, arrival
         )
+        flow.number = identity & 0xFFFFFFFF
         flow.counters[[a.LOWEST, a.HIGHEST]] = sequence, sequence - 1
         # Senders begin their slots on the wall clock's grid; slots cut elsewhere would blur them.
         flow.counters[a.OPEN_NS] = arrival - (sent + clock.wall_offset()) % self.settings.slot_ns

@@ -56,6 +56,10 @@ class Inbox:
             yield batch
             publish(self.state, TAIL, tail + len(batch))
 
+    def discard_texts(self, records: Ints) -> None:
+        for record in records[records[:, IDENTITY] >> WIRE_SHIFT == wire.COUNTS][-1:]:
+            self.take_text(record)
+
     def take_text(self, record: Ints) -> bytes:
         text = self.texts[record[SEQUENCE] % TEXTS, : record[SIZE]].tobytes()
         publish(self.state, TEXTS_TAIL, int(record[SEQUENCE]) + 1)

@@ -1,7 +1,10 @@
 """Rate and H of what really left or arrived."""
 
+import math
 from collections import deque
 from typing import Any
+
+import numpy as np
 
 from lrdstream.estimators.logscale import Octaves
 from lrdstream.estimators.online import OnlineHurst
@@ -63,6 +66,22 @@ class Meter:
             "high": found.high,
             "stderr": found.stderr,
             "scales_seconds": [scale * self.settings.slot for scale in found.scales],
+        }
+
+    def logscale(self) -> dict[str, Any] | None:
+        found = self.estimate()
+        if not (found and (diagram := found.diagram) and diagram.error is not None):
+            return None
+        fitted = np.full(len(diagram.x), np.nan)
+        fitted[diagram.used] = diagram.intercept + diagram.slope * diagram.x[diagram.used]
+        columns = {
+            "seconds": 2**diagram.x * self.settings.slot,
+            "energy": diagram.y,
+            "error": diagram.error,
+            "fit": fitted,
+        }
+        return {
+            key: [None if math.isnan(x) else x for x in column.tolist()] for key, column in columns.items()
         }
 
 

@@ -26,19 +26,21 @@ _MEMINFO_DROPS = 8
 
 
 class Receiver(ABC):
-    """Binds when it is made, and reads from `start` on."""
+    """Reads its socket from `start` on."""
 
     kind: ClassVar[socket.SocketKind] = socket.SOCK_STREAM
 
-    def __init__(self, settings: ReceiverSettings, at: Endpoint, capacity: int = 2**14) -> None:
-        self.settings = settings
-        self.sock = listening_socket(at, self.kind, "listen")
+    def __init__(
+        self, settings: ReceiverSettings, at: Endpoint, sock: socket.socket, capacity: int = 2**14
+    ) -> None:
+        self.settings, self.at, self.sock = settings, at, sock
         self.url = Url(
             settings.listen.scheme, HostPort(at.host, self.sock.getsockname()[1]), settings.listen.path
         )
         self.inbox = Inbox(capacity)
         self.table = FlowTable(settings, clock.now())
         self._next_tend = 0
+        self.closed = False
 
     @abstractmethod
     async def start(self) -> None: ...
@@ -47,15 +49,31 @@ class Receiver(ABC):
     async def _stop(self) -> None: ...
 
     async def close(self) -> None:
+        if self.closed:
+            return
         await self._stop()
         self._next_tend = 0
         self.service(clock.now())
+        self.closed = True
         self.sock.close()
+
+    def adopt(self, settings: ReceiverSettings) -> bool:
+        """Take up these settings, keeping the flows, if they differ only in `paused` and `expire`."""
+        light = {"paused", "expire"}
+        if settings.model_dump(exclude=light) != self.settings.model_dump(exclude=light):
+            return False
+        self.collect()
+        if settings.paused != self.settings.paused:  # what is discarded in a pause must not look like loss
+            self.table.start_afresh(clock.now())
+        self.settings = self.table.settings = settings
+        return True
 
     def collect(self) -> None:
         self.table.take(self.inbox, self.inbox.head())
 
     def service(self, now: int) -> None:
+        if self.closed:
+            return
         self.collect()
         if now >= self._next_tend:
             self._next_tend = now + TEND_EVERY
@@ -81,18 +99,18 @@ class Receiver(ABC):
 class UdpReceiver(Receiver):
     kind = socket.SOCK_DGRAM
 
-    def __init__(self, settings: ReceiverSettings, at: Endpoint) -> None:
-        super().__init__(settings, at, 2**19 if settings.offload else 2**17)
-        grow_receive_buffer(self.sock, settings.buffer)
+    def __init__(self, settings: ReceiverSettings, at: Endpoint, sock: socket.socket) -> None:
+        super().__init__(settings, at, sock, 2**19 if settings.offload else 2**17)
         self._thread: threading.Thread | None = None
-        self._drops_seen = 0
+        self._drops_seen = self._drops()
+
+    async def start(self) -> None:
+        grow_receive_buffer(self.sock, self.settings.buffer)
         if libc.tuned():
             self.sock.setsockopt(socket.SOL_SOCKET, libc.SO_TIMESTAMPNS, 1)
             with contextlib.suppress(OSError):  # kernels before 5.0 deliver datagrams singly
-                self.sock.setsockopt(libc.SOL_UDP, libc.UDP_GRO, settings.offload)
-
-    async def start(self) -> None:
-        if not libc.tuned():
+                self.sock.setsockopt(libc.SOL_UDP, libc.UDP_GRO, self.settings.offload)
+        else:
             self._buffer = np.zeros(2**16, np.uint8)
             asyncio.get_running_loop().add_reader(self.sock.fileno(), self._read_plain)
             return
@@ -111,13 +129,16 @@ class UdpReceiver(Receiver):
 
     def collect(self) -> None:
         # In this order, every drop is known before the gap that it left.
-        head = self.inbox.head()
-        if sys.platform == "linux":
-            info = self.sock.getsockopt(socket.SOL_SOCKET, libc.SO_MEMINFO, 4 * (_MEMINFO_DROPS + 1))
-            (drops,) = struct.unpack_from("I", info, 4 * _MEMINFO_DROPS)
-            self.table.note_overflow((drops - self._drops_seen) % 2**32, clock.now())
-            self._drops_seen = drops
+        head, drops = self.inbox.head(), self._drops()
+        self.table.note_overflow((drops - self._drops_seen) % 2**32, clock.now())
+        self._drops_seen = drops
         self.table.take(self.inbox, head)
+
+    def _drops(self) -> int:
+        if sys.platform != "linux":
+            return 0
+        info = self.sock.getsockopt(socket.SOL_SOCKET, libc.SO_MEMINFO, 4 * (_MEMINFO_DROPS + 1))
+        return int(struct.unpack_from("I", info, 4 * _MEMINFO_DROPS)[0])
 
     def _read_plain(self) -> None:
         with contextlib.suppress(OSError):
@@ -131,8 +152,8 @@ class UdpReceiver(Receiver):
 class TcpReceiver(Receiver):
     _server: asyncio.Server | None = None
 
-    def __init__(self, settings: ReceiverSettings, at: Endpoint) -> None:
-        super().__init__(settings, at)
+    def __init__(self, settings: ReceiverSettings, at: Endpoint, sock: socket.socket) -> None:
+        super().__init__(settings, at, sock)
         self.connections: set[asyncio.BaseTransport] = set()
         self.buffer = np.zeros(2**19, np.uint8)  # shared: a connection keeps only its unfinished frame
 
@@ -202,12 +223,20 @@ class _Connection(asyncio.BufferedProtocol):
         self._receiver.inbox.add_stray(size)
 
 
-def open_receiver(settings: ReceiverSettings, at: Endpoint) -> Receiver:
+def open_receiver(settings: ReceiverSettings, at: Endpoint, leaving: list[Receiver]) -> Receiver:
+    """If one of those `leaving` has this address, its socket is taken, and it is struck off the list."""
+    kind: type[Receiver]
     if settings.listen.scheme == "ws":
         from lrdstream.net.ws_receiver import WebSocketReceiver
 
-        return WebSocketReceiver(settings, at)
-    return (UdpReceiver if settings.listen.scheme == "udp" else TcpReceiver)(settings, at)
+        kind = WebSocketReceiver
+    else:
+        kind = UdpReceiver if settings.listen.scheme == "udp" else TcpReceiver
+    for old in leaving:
+        if (old.at, old.kind) == (at, kind.kind):
+            leaving.remove(old)
+            return kind(settings, at, old.sock.dup())
+    return kind(settings, at, listening_socket(at, kind.kind, "listen"))
 
 
 def compile_receiver(settings: ReceiverSettings) -> None:

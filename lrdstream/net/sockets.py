@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import ipaddress
 import socket
 import sys
 from dataclasses import dataclass
@@ -27,6 +28,12 @@ class Endpoint:
     @property
     def port(self) -> int:
         return int(self.address[1])
+
+    @property
+    def ip(self) -> ipaddress.IPv4Address | ipaddress.IPv6Address:
+        """Where packets really go: without a scope, and an IPv4-mapped address as IPv4."""
+        address = ipaddress.ip_address(self.host.partition("%")[0])
+        return getattr(address, "ipv4_mapped", None) or address
 
     @property
     def is_ipv6(self) -> bool:

@@ -1,14 +1,14 @@
 """The WebSocket receiver: binary messages are packets, text messages are counts."""
 
 import asyncio
-import logging
+import socket
 
 import numpy as np
 from aiohttp import WSMsgType, web
-from aiohttp.http import HttpProcessingError
 
 from lrdstream.net import clock
-from lrdstream.net.inbox import Inbox, source_of
+from lrdstream.net.http_log import QuietLog
+from lrdstream.net.inbox import source_of
 from lrdstream.net.receivers import Receiver
 from lrdstream.net.sockets import Endpoint
 from lrdstream.traffic.settings import ReceiverSettings
@@ -16,33 +16,16 @@ from lrdstream.traffic.settings import ReceiverSettings
 LONGEST_MESSAGE = 2**17
 
 
-class _Garbage(logging.Logger):
-    """Counts the requests that aiohttp cannot parse, in place of logging a traceback for each."""
-
-    def __init__(self, inbox: Inbox) -> None:
-        super().__init__("garbage", logging.ERROR)
-        self._inbox = inbox
-
-    def isEnabledFor(self, level: int) -> bool:
-        return True
-
-    def handle(self, record: logging.LogRecord) -> None:
-        if record.exc_info and isinstance(record.exc_info[1], HttpProcessingError):
-            self._inbox.add_stray(0)
-        elif record.levelno >= logging.ERROR:
-            logging.getLogger(__name__).handle(record)
-
-
 class WebSocketReceiver(Receiver):
     _runner: web.ServerRunner | None = None
 
-    def __init__(self, settings: ReceiverSettings, at: Endpoint) -> None:
-        super().__init__(settings, at)
+    def __init__(self, settings: ReceiverSettings, at: Endpoint, sock: socket.socket) -> None:
+        super().__init__(settings, at, sock)
         self._connections: set[asyncio.Transport] = set()
         self._buffer = np.zeros(LONGEST_MESSAGE, np.uint8)
 
     async def start(self) -> None:
-        server = web.Server(self._serve, access_log=None, logger=_Garbage(self.inbox))
+        server = web.Server(self._serve, access_log=None, logger=QuietLog(lambda: self.inbox.add_stray(0)))
         self._runner = web.ServerRunner(server, shutdown_timeout=0.2)
         await self._runner.setup()
         await web.SockSite(self._runner, self.sock).start()

@@ -26,9 +26,9 @@ class Series:
     def ended(self) -> bool:
         return self.slot == self.plan.slots or not any(lane.allowed for lane in self.lanes)
 
-    def switch(self, plan: Plan) -> None:
-        """Follow another plan with the same lanes from the next slot on."""
-        lanes = plan.packetizers(self.slot)
+    def switch(self, plan: Plan, slot: int | None = None) -> None:
+        """Follow another plan with the same lanes, by default from the next slot on."""
+        lanes = plan.packetizers(self.slot if slot is None else slot)
         for new, old in zip(lanes, self.lanes, strict=True):
             new.allowed = old.allowed
         self.plan, self.lanes = plan, lanes

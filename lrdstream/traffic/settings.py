@@ -79,6 +79,7 @@ class StreamSettings(Measured):
     wire: Literal["native"] = _key("native", "the header that packets carry")
     pacing: Literal["precise", "relaxed"] = _key("precise", "precise spins before a packet; relaxed never")
     offload: bool = _key(False, "allow UDP segmentation offload for packets that are already due")
+    paused: bool = _key(False, "send nothing until resumed; the stream's clock keeps running")
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
@@ -111,6 +112,11 @@ class StreamSettings(Measured):
         return self.to is not None and self.emit == "packets"
 
     @property
+    def highest_rate(self) -> float:
+        """The highest mean that it will have, in bytes a second."""
+        return self.rate.bytes_per_second(self.sizes.mean)
+
+    @property
     def sizes(self) -> Sizes:
         """`size`, with the smallest of IMIX raised to fit the header."""
         return self.size.at_least(SMALLEST_PAYLOAD[self.wire]) if self.size.written == "imix" else self.size
@@ -126,6 +132,7 @@ class ReceiverSettings(Measured):
     offload: bool = _key(False, "let the kernel merge UDP datagrams; they then share one timestamp")
     max_flows: int = _key(256, "flows measured at once; packets of further ones are counted", ge=1, le=65536)
     expire: Duration = _key("1min", "forget a flow after this much silence")
+    paused: bool = _key(False, "read and discard until resumed")
 
     @model_validator(mode="after")
     def _check_scheme(self) -> Self:

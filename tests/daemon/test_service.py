@@ -1,4 +1,6 @@
 import json
+import re
+import shutil
 import socket
 import subprocess
 import urllib.parse
@@ -25,7 +27,7 @@ def test_the_demo_reports_on_both_ends(demo):
     assert (
         demo.stream("markov")["hurst"]["target"]
         == demo.metric("lrdstream_hurst_target", stream="markov")
-        == 0.8
+        == 0.85
     )
     assert demo.metric("lrdstream_target_rate_bytes_per_second", stream="onoff") == 2.5e6
     assert [flow["lost"] for flow in demo.flows()] == [0, 0]
@@ -40,12 +42,29 @@ def test_promtool_accepts_the_metrics(demo):
     assert (done.returncode, done.stdout + done.stderr) == (0, "")
 
 
-def test_prometheus_scrapes_it(demo, tmp_path):
+def test_prometheus_scrapes_it_and_every_grafana_query_has_data(demo, tmp_path):
     require("prometheus")
-    job = {"job_name": "lrdstream", "scrape_interval": "1s", "static_configs": [{"targets": [demo.url[7:]]}]}
-    with Prometheus(tmp_path, json.dumps({"scrape_configs": [job]})) as prometheus:
-        found = until(lambda: prometheus.query("lrdstream_sent_packets_total > 0"))
-    assert {series["metric"]["stream"] for series in found} == {"markov", "onoff"}
+    shutil.copy(ROOT / "config/alerts.yml", tmp_path)
+    example = (ROOT / "config/prometheus.yml").read_text()
+    grafana = json.loads((ROOT / "config/grafana.json").read_text())
+    queries = [target["expr"] for panel in grafana["panels"] for target in panel["targets"]]
+    queries += [re.findall(r"lrdstream_\w+", each["query"])[0] for each in grafana["templating"]["list"][1:]]
+    with Prometheus(
+        tmp_path, example.replace("127.0.0.1:9753", demo.url[7:]).replace(" 5s", " 1s")
+    ) as prometheus:
+        found = until(lambda: prometheus.query("rate(lrdstream_sent_packets_total[1m]) > 0"))
+        assert {series["metric"]["stream"] for series in found} == {"markov", "onoff"}
+        for query in queries:
+            filled = re.sub(r"\$(stream|instance)", ".*", query).replace("$__rate_interval", "1m")
+            assert prometheus.query(filled), query
+
+
+def test_the_alert_rules_pass_their_tests():
+    require("promtool")
+    done = subprocess.run(
+        ["promtool", "test", "rules", ROOT / "tests/daemon/alerts_test.yml"], capture_output=True
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
 
 
 def test_a_stream_without_an_address_is_served_and_its_name_stays_text(tmp_path):

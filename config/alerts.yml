@@ -1,0 +1,44 @@
+groups:
+  - name: lrdstream
+    rules:
+      # The rate of a long-memory stream strays from its mean by design, so a shortfall is judged
+      # by the packets that came due and did not leave.
+      - alert: LrdstreamRateShortfall
+        expr: |
+          rate(lrdstream_skipped_packets_total[5m]) + rate(lrdstream_failed_packets_total[5m])
+            > 0.01 * rate(lrdstream_sent_packets_total[5m])
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Stream {{ $labels.stream }} is more than 1% short of its packets"
+
+      # Longer than the estimator's window, which needs that long to follow a change.
+      - alert: LrdstreamHurstAdrift
+        expr: |
+          abs(lrdstream_hurst - lrdstream_hurst_expected) > 0.03 + 2 * lrdstream_hurst_stderr
+            and lrdstream_stream_running == 1
+        for: 20m
+        labels: {severity: warning}
+        annotations:
+          summary: "The H of stream {{ $labels.stream }} is not the one expected"
+
+      - alert: LrdstreamLoss
+        expr: rate(lrdstream_lost_packets_total[5m]) > 0.001 * rate(lrdstream_received_packets_total[5m])
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Flow {{ $labels.flow }} loses more than 0.1% of its packets"
+
+      - alert: LrdstreamStreamDown
+        expr: avg_over_time(lrdstream_stream_up[1m]) < 0.5
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Stream {{ $labels.stream }} has failed, or cannot reach its peer"
+
+      - alert: LrdstreamDaemonDown
+        expr: up{job="lrdstream"} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The daemon at {{ $labels.instance }} does not answer"

@@ -1,0 +1,89 @@
+"""Who may talk to the daemon: the token, and the checks that keep web pages out."""
+
+import base64
+import hmac
+import ipaddress
+import socket
+import ssl
+from urllib.parse import urlsplit
+
+from aiohttp import web
+
+from lrdstream.daemon.config import HttpSettings
+from lrdstream.daemon.token import TOKEN_VARIABLE, find_token
+from lrdstream.errors import InputError
+from lrdstream.net.sockets import Endpoint
+
+OPEN_PATHS = ("/metrics", "/healthz")
+
+
+class RefusedError(InputError):
+    """An error with an HTTP status of its own."""
+
+    status = 403
+
+
+class UnauthorisedError(RefusedError):
+    status = 401
+
+
+class Access:
+    def __init__(self, settings: HttpSettings, at: Endpoint) -> None:
+        self._settings, self._loopback = settings, at.ip.is_loopback
+        self._token = find_token(settings.token_file)
+        if not (self._token or self._loopback):
+            raise InputError(
+                f"http.listen = {settings.listen}: listening beyond loopback needs a token; set "
+                f"http.token_file, or {TOKEN_VARIABLE}, or a systemd credential named token"
+            )
+        self._names = {"localhost", settings.listen.host.lower(), *(name.lower() for name in settings.hosts)}
+        if not self._loopback:
+            self._names.add(socket.gethostname().lower())
+
+    def check(self, request: web.Request) -> None:
+        host = request.headers.get("Host", "")
+        if not self._is_ours(host):  # a page's own name, pointed at this address
+            raise RefusedError(f"Host {host!r} is not a name of this daemon; add it to http.hosts")
+        origin = request.headers.get("Origin")
+        reads_socket = request.method == "GET" and request.match_info.route.name == "subscribe"
+        invited = reads_socket and not {origin, "*"}.isdisjoint(self._settings.origins)
+        if origin is not None and origin.lower().partition("://")[2] != host.lower() and not invited:
+            raise RefusedError(
+                f"pages from {origin!r} are refused; http.origins can let them read WebSockets"
+            )
+        if self._token and not (self._settings.open_metrics and request.path in OPEN_PATHS):
+            offered = _credential(request) or (request.query.get("access_token", "") if reads_socket else "")
+            if not hmac.compare_digest(offered.encode(errors="replace"), self._token.encode()):
+                raise UnauthorisedError("this daemon needs its token, as in: Authorization: Bearer TOKEN")
+
+    def _is_ours(self, host: str) -> bool:
+        try:
+            name = urlsplit(f"//{host}").hostname or ""
+            return name in self._names or ipaddress.ip_address(name).is_loopback or not self._loopback
+        except ValueError:
+            return False
+
+
+def _credential(request: web.Request) -> str:
+    """A bearer token, or the password that a browser asked its user for."""
+    scheme, _, value = request.headers.get("Authorization", "").partition(" ")
+    if scheme.lower() == "basic":
+        try:
+            return base64.b64decode(value).decode().partition(":")[2]
+        except ValueError:
+            return ""
+    return value.strip() if scheme.lower() == "bearer" else ""
+
+
+def tls_context(settings: HttpSettings) -> ssl.SSLContext | None:
+    if not settings.tls_cert:
+        return None
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    try:
+        context.load_cert_chain(settings.tls_cert, settings.tls_key, password="")
+    except OSError as error:
+        raise InputError(
+            f"http.tls_cert = {settings.tls_cert}: cannot be loaded ({error.strerror}); "
+            "it and http.tls_key must be PEM files, the key without a password"
+        ) from None
+    return context

@@ -1,0 +1,150 @@
+import { call, streamPath } from "./api.js";
+import { drawStream, repaint } from "./charts.js";
+import { openForm, wireForm } from "./form.js";
+import * as format from "./format.js";
+
+const { element } = format;
+const $ = (id) => document.getElementById(id);
+const MOST_ROWS = 200;
+const REFUSAL_SHOWN_MS = 8000;
+const tabs = new Map();
+let streams = [];
+let chosen = new URLSearchParams(location.hash.slice(1)).get("stream");
+let refusal = { text: "", until: 0 };
+let held = null; // the slider that is being moved, or whose change is on its way
+let work = Promise.resolve();
+
+// Refreshes and changes take turns, so that no request asks after a stream that was just deleted.
+const inTurn = (task) => (work = work.then(task, task));
+const current = () => streams.find(({ name }) => name === chosen) ?? streams[0];
+const sliderRate = () => Number((10 ** $("rate").value).toPrecision(2));
+
+function choose(name) {
+  chosen = name;
+  history.replaceState(null, "", `#${new URLSearchParams({ stream: name })}`);
+  inTurn(refresh);
+}
+
+function showTabs() {
+  const shown = streams.slice(0, MOST_ROWS);
+  for (const [name, tab] of tabs) {
+    if (!shown.some((stream) => stream.name === name)) tabs.delete(name), tab.remove();
+  }
+  for (const stream of shown) {
+    if (!tabs.has(stream.name)) {
+      const tab = element("button", { onclick: () => choose(stream.name) }, element("b", {}, stream.name), element("span"));
+      tabs.set(stream.name, $("streams").appendChild(tab));
+    }
+    const [tab, running] = [tabs.get(stream.name), stream.state === "running"];
+    tab.className = !stream.healthy ? "troubled" : running ? "" : "idle";
+    tab.ariaCurrent = stream === current();
+    tab.lastChild.textContent = running ? `${format.bitRate(stream.bytes_per_second)} · H ${format.hurst(stream.hurst.measured)}` : stream.state;
+  }
+}
+
+function showOverview(stream) {
+  const { settings, hurst, target_bytes_per_second: target } = stream;
+  const texts = {
+    name: stream.name,
+    about: `${settings.model ?? "onoff"} → ${settings.to ?? "WebSocket subscribers"}`,
+    "rate-now": format.bitRate(stream.bytes_per_second),
+    "hurst-now": format.hurst(hurst.measured),
+    "hurst-error": hurst.measured == null ? "not enough data yet" : `± ${format.hurst(hurst.high - hurst.measured)}`,
+    packets: format.count(stream.packets),
+    unsent: format.count(stream.skipped + stream.failed),
+    errors: format.count(stream.errors),
+    seconds: format.duration(Math.round(stream.seconds)),
+    pause: stream.state === "paused" ? "Resume" : "Pause",
+  };
+  if (held !== "rate") {
+    texts["rate-target"] = target == null ? "as fast as possible" : format.bitRate(target);
+    if (target) {
+      const place = Math.log10(8 * target);
+      Object.assign($("rate"), { min: Math.min(4, Math.floor(place)), max: Math.max(9, Math.ceil(place)), value: place });
+    }
+  }
+  if (held !== "hurst") {
+    texts["hurst-target"] = hurst.target == null ? "none for this model" : format.hurst(hurst.target);
+    $("hurst").value = hurst.target ?? 0;
+  }
+  for (const [id, text] of Object.entries(texts)) $(id).textContent = text;
+  const live = ["running", "paused"].includes(stream.state);
+  [$("pause").disabled, $("rate").disabled, $("hurst").disabled] = [!live, !live, !live || hurst.target == null];
+  const notes = [Date.now() < refusal.until && refusal.text, !stream.healthy && stream.last_error, ...stream.warnings].filter(Boolean);
+  Object.assign($("notice"), { textContent: notes.join("\n"), hidden: !notes.length });
+}
+
+function showFlows(receivers) {
+  const rows = receivers.flatMap(({ name, flows }) =>
+    flows.map((flow) => [
+      name,
+      flow.flow,
+      format.bitRate(flow.bytes_per_second),
+      format.hurst(flow.hurst.measured),
+      ...[flow.packets, flow.lost, flow.reordered].map(format.count),
+      format.duration(flow.jitter_seconds),
+    ]),
+  );
+  $("received").hidden = !rows.length;
+  $("flows").replaceChildren(...rows.slice(0, MOST_ROWS).map((cells) => element("tr", {}, ...cells.map((cell) => element("td", {}, cell)))));
+}
+
+async function refresh() {
+  let receivers, past;
+  try {
+    [{ streams }, { receivers }] = await Promise.all([call("GET", "streams"), call("GET", "receivers")]);
+    past = current() && [current(), await call("GET", `${streamPath(current().name)}/history`)];
+  } catch {
+    document.body.classList.add("offline");
+    $("link").textContent = "reconnecting";
+    return;
+  }
+  document.body.classList.remove("offline");
+  $("link").textContent = "live";
+  [$("detail").hidden, $("empty").hidden] = [!past, Boolean(past)];
+  showTabs();
+  showFlows(receivers);
+  if (past) {
+    showOverview(past[0]);
+    drawStream(...past);
+  }
+}
+
+function change(method, action, body) {
+  const path = streamPath(current().name) + action;
+  inTurn(async () => {
+    await call(method, path, body).catch(complain);
+    held = null;
+    await refresh();
+  });
+}
+
+function complain(error) {
+  refusal = { text: error.message, until: Date.now() + REFUSAL_SHOWN_MS };
+}
+
+function setTheme(theme) {
+  document.documentElement.dataset.theme = theme;
+  repaint();
+}
+
+$("rate").oninput = () => ((held = "rate"), ($("rate-target").value = format.si(sliderRate(), "bit/s")));
+$("hurst").oninput = () => ((held = "hurst"), ($("hurst-target").value = format.hurst($("hurst").valueAsNumber)));
+$("rate").onchange = () => change("PATCH", "", { rate: format.si(sliderRate(), "bit/s").replace(" ", "") });
+$("hurst").onchange = () => change("PATCH", "", { hurst: $("hurst").valueAsNumber });
+$("pause").onclick = () => change("POST", current().state === "paused" ? "/resume" : "/pause");
+$("delete").onclick = () => confirm(`Delete the stream ${current().name}?`) && change("DELETE", "");
+$("add").onclick = () => openForm(current()).catch(complain);
+$("theme").onclick = () => setTheme((localStorage.theme = document.documentElement.dataset.theme === "dark" ? "light" : "dark"));
+wireForm((name) => streams.some((stream) => stream.name === name), choose);
+
+const system = matchMedia("(prefers-color-scheme: dark)");
+system.onchange = () => setTheme(localStorage.theme ?? (system.matches ? "dark" : "light"));
+document.documentElement.dataset.theme = localStorage.theme ?? (system.matches ? "dark" : "light");
+
+for (;;) {
+  if (!document.hidden) await inTurn(refresh);
+  // Less often when there is much to list, or nobody to answer.
+  const pause = document.body.classList.contains("offline") ? 1500 : 300 + 5 * streams.length;
+  await new Promise((resume) => setTimeout(resume, pause));
+}

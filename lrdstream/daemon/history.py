@@ -1,0 +1,83 @@
+"""What a dashboard shows on opening: recent rates at several time scales, and a trend each second."""
+
+from typing import Any
+
+import numpy as np
+
+from lrdstream.numerics import Floats, Ints, kernel
+
+LEVELS, BINS = 4, 181  # each level's bins are ten times the last; one bin is always filling
+FINEST = 0.01
+TREND_POINTS = 600
+TREND = (
+    *("time", "target", "sent", "received", "lost", "skipped", "lateness"),
+    *("hurst", "low", "high", "hurst_target", "hurst_received"),
+)
+
+
+class History:
+    def __init__(self, slot: float) -> None:
+        self._slot, self._finest = slot, max(round(FINEST / slot), 1)
+        self._slots = 0
+        self._bins = np.zeros((LEVELS, BINS))
+        self._trend = np.full((TREND_POINTS, len(TREND)), np.nan, np.float32)
+        self._points = 0
+        self._epoch = 0.0
+        self._totals: Floats | None = None
+
+    def add(self, sizes: Ints) -> None:
+        _add(np.ascontiguousarray(sizes), self._slots, self._finest, self._bins)
+        self._slots += len(sizes)
+
+    def sample(self, totals: list[float | None], target: float | None, hurst: list[float | None]) -> None:
+        """`totals` are Unix time, bytes sent and received, lost, skipped, lateness and packets so far."""
+        now = np.array(totals, np.float64)
+        if self._totals is not None and now[0] > self._totals[0]:
+            seconds, sent, received, lost, skipped, late, packets = np.maximum(now - self._totals, 0)
+            self._trend[:, 0] -= now[0] - self._epoch  # as ages, which single precision can hold
+            self._epoch = float(now[0])
+            rates = [count / seconds for count in (sent, received, lost, skipped)]
+            self._trend[self._points % TREND_POINTS] = [
+                0,
+                target,
+                *rates,
+                late / packets if packets else None,
+                *hurst,
+            ]
+            self._points += 1
+        self._totals = now
+
+    def report(self) -> dict[str, Any]:
+        scales = []
+        for level in range(LEVELS):
+            slots = self._finest * 10**level
+            filling = self._slots // slots
+            shown = np.arange(max(filling - BINS + 1, 0), filling)
+            rates = self._bins[level, shown % BINS] / (slots * self._slot)
+            scales.append(
+                {"seconds": slots * self._slot, "next": filling, "bytes_per_second": rates.round(1).tolist()}
+            )
+        rows = self._trend[
+            np.arange(max(self._points - TREND_POINTS, 0), self._points) % TREND_POINTS
+        ].astype(float)
+        rows[:, 0] += self._epoch
+        columns = np.where(np.isnan(rows), np.array(None), rows.round(7)).T.tolist()
+        return {"rates": scales, "trend": dict(zip(TREND, columns, strict=True))}
+
+
+@kernel
+def _add(sizes: Ints, seen: int, finest: int, bins: Floats) -> None:
+    width = finest
+    for level in range(len(bins)):
+        place, into = seen // width % BINS, seen % width
+        for size in sizes:
+            bins[level, place] += size
+            into += 1
+            if into == width:
+                place, into = (place + 1) % BINS, 0
+                bins[level, place] = 0
+        width *= 10
+
+
+def compile_history() -> None:
+    History(1).add(np.zeros(1, np.int64))

@@ -1,0 +1,75 @@
+"""The OpenAPI document, made from the routes and from the schemas that validate requests."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from lrdstream import __version__
+from lrdstream.models import REGISTRY, model_class
+from lrdstream.traffic.settings import ReceiverSettings, StreamSettings
+
+_ERROR = {"type": "object", "properties": {"error": {"type": "string"}}, "required": ["error"]}
+_SUCCESS = {"PUT": ("200", "201"), "DELETE": ("204",)}
+
+
+def document(routes: Iterable[tuple[str, str, Callable[..., Any]]]) -> dict[str, Any]:
+    schemas = {
+        "Error": _ERROR,
+        "Stream": StreamSettings.model_json_schema(),
+        "Receiver": ReceiverSettings.model_json_schema(),
+    }
+    schemas["Stream"]["properties"]["model"]["enum"] = list(REGISTRY)
+    schemas["Stream"]["properties"]["params"]["anyOf"] = [_reference(f"params.{name}") for name in REGISTRY]
+    for name in ("Stream", "Receiver"):
+        schemas |= {f"{name}.{key}": nested for key, nested in schemas[name].pop("$defs", {}).items()}
+        _repoint(schemas[name], name)
+        optional = {
+            key: {"anyOf": [field, {"type": "null"}]} for key, field in schemas[name]["properties"].items()
+        }
+        schemas[f"{name}Patch"] = {"type": "object", "additionalProperties": False, "properties": optional}
+    schemas |= {f"params.{name}": model_class(name).Params.model_json_schema() for name in REGISTRY}
+
+    paths: dict[str, dict[str, Any]] = {}
+    for method, path, handler in routes:
+        paths.setdefault(path, {})[method.lower()] = _operation(method, path, handler.__doc__ or "")
+    return {
+        "openapi": "3.1.0",
+        "info": {"title": "lrdstream", "version": __version__},
+        "paths": paths,
+        "security": [{}, {"token": []}],
+        "components": {
+            "schemas": schemas,
+            "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}},
+        },
+    }
+
+
+def _operation(method: str, path: str, summary: str) -> dict[str, Any]:
+    responses: dict[str, Any] = {
+        status: {"description": "Done."} for status in _SUCCESS.get(method, ("200",))
+    }
+    responses["4XX"] = {"description": "Refused, with the reason.", **_as_json("Error")}
+    operation: dict[str, Any] = {"summary": summary, "responses": responses}
+    if "{name}" in path:
+        operation["parameters"] = [
+            {"name": "name", "in": "path", "required": True, "schema": {"type": "string"}}
+        ]
+    if method in ("PUT", "PATCH"):
+        schema = ("Stream" if "/streams/" in path else "Receiver") + "Patch" * (method == "PATCH")
+        operation["requestBody"] = {"required": True, **_as_json(schema)}
+    return operation
+
+
+def _repoint(node: Any, prefix: str) -> None:
+    """Move references from a schema's own $defs to the document's components."""
+    if isinstance(node, dict) and str(node.get("$ref")).startswith("#/$defs/"):
+        node.update(_reference(f"{prefix}.{node['$ref'].removeprefix('#/$defs/')}"))
+    for child in node.values() if isinstance(node, dict) else node if isinstance(node, list) else ():
+        _repoint(child, prefix)
+
+
+def _reference(name: str) -> dict[str, str]:
+    return {"$ref": f"#/components/schemas/{name}"}
+
+
+def _as_json(name: str) -> dict[str, Any]:
+    return {"content": {"application/json": {"schema": _reference(name)}}}

@@ -1,0 +1,83 @@
+"""All that is slow about streams and receivers: calibrating, resolving and compiling.
+
+It blocks, so it runs away from the event loop. It opens no socket and changes nothing.
+"""
+
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from lrdstream.analysis.planning import plan_for
+from lrdstream.daemon.history import compile_history
+from lrdstream.errors import located
+from lrdstream.net.meter import compile_meter
+from lrdstream.net.receivers import compile_receiver
+from lrdstream.net.senders import compile_sender
+from lrdstream.net.sockets import Endpoint, resolve
+from lrdstream.net.totals import compile_totals
+from lrdstream.net.wire import MOST_PROMISED
+from lrdstream.traffic.packetizer import BLOCK
+from lrdstream.traffic.plan import Plan
+from lrdstream.traffic.settings import ReceiverSettings, StreamSettings
+
+
+@dataclass(frozen=True)
+class Prepared:
+    plan: Plan
+    to: Endpoint | None
+    lane_totals: list[int] | None  # packets of each lane, for a short run
+
+    def cost(self) -> float:
+        """The share of a core that its model takes."""
+        lanes, began = self.plan.packetizers(), time.thread_time()
+        for lane in lanes:
+            lane.skip(4 * BLOCK)
+        return (time.thread_time() - began) / (3 * BLOCK * self.plan.settings.slot)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Streams and receivers that are ready to be opened. `named` says whether errors name them."""
+
+    streams: dict[str, Prepared] = field(default_factory=dict)
+    receivers: dict[str, tuple[ReceiverSettings, Endpoint]] = field(default_factory=dict)
+    named: bool = True
+
+    def where(self, kind: str, name: str) -> str:
+        return f"{kind}.{name}." if self.named else ""
+
+
+def prepare(settings: StreamSettings, seed: int | None = None) -> Prepared:
+    to = resolve(settings.to.at, "to") if settings.to else None
+    plan = plan_for(settings, seed)
+    trial = plan.packetizers()
+    totals = None
+    compile_meter()
+    compile_history()
+    if settings.to and settings.sends_packets:
+        trial[0].packets(0, 0)
+        compile_sender(settings.to.scheme)
+        compile_totals()
+        # Known in advance, the total lets the first packets tell the receiver how many will follow.
+        if plan.slots and plan.slots <= 2**20 and plan.slots * plan.packets_per_slot <= MOST_PROMISED:
+            totals = [lane.skip(plan.slots) for lane in trial]
+    return Prepared(plan, to, totals)
+
+
+def prepare_batch(
+    streams: Mapping[str, StreamSettings],
+    receivers: Mapping[str, ReceiverSettings],
+    named: bool = True,
+    seeds: Mapping[str, int] | None = None,
+) -> Batch:
+    """`seeds` are those that running streams drew, which a change keeps."""
+    batch = Batch(named=named)
+    for name, receiver in receivers.items():
+        with located(batch.where("receivers", name)):
+            batch.receivers[name] = receiver, resolve(receiver.listen.at, "listen")
+    for name, stream in streams.items():
+        with located(batch.where("streams", name)):
+            batch.streams[name] = prepare(stream, (seeds or {}).get(name))
+    for receiver in receivers.values():
+        compile_receiver(receiver)
+    return batch

@@ -1,0 +1,34 @@
+"""Where the API's token comes from. It is never a setting itself, so it cannot be logged or exported."""
+
+import os
+from pathlib import Path
+
+from lrdstream.analysis.encoding import decode
+from lrdstream.errors import InputError, located
+
+TOKEN_VARIABLE = "LRDSTREAM_TOKEN"
+
+
+def find_token(file: str | Path | None) -> str | None:
+    """From the file, else the environment, else the systemd credential named token."""
+    folder = os.environ.get("CREDENTIALS_DIRECTORY")
+    if not file and TOKEN_VARIABLE in os.environ:
+        with located(f"{TOKEN_VARIABLE}: "):
+            return _checked(os.environ[TOKEN_VARIABLE])
+    if not file and folder and Path(folder, "token").exists():
+        file = Path(folder, "token")
+    if not file:
+        return None
+    with located(f"token_file = {file}: "):
+        try:
+            with open(file, "rb") as opened:
+                return _checked(decode(opened.read(4096)))
+        except OSError as error:
+            raise InputError(f"cannot be read ({error.strerror})") from None
+
+
+def _checked(text: str) -> str:
+    token = text.strip()
+    if not (token and token.isascii() and token.isprintable()):
+        raise InputError("must hold one line of ASCII; `openssl rand -hex 24` makes a good token")
+    return token

@@ -1,0 +1,68 @@
+import shutil
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from tests.support import PATIENCE, Daemon, require, until
+
+QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
+expect.set_options(timeout=1000 * PATIENCE)
+
+
+@pytest.fixture
+def page():
+    require("chromium")
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=QUIET)
+        yield browser.new_page()
+        browser.close()
+
+
+def test_the_demo_in_a_browser(page, tmp_path):
+    complaints, requested = [], set()
+    page.on("console", lambda message: message.type == "error" and complaints.append(message.text))
+    page.on("pageerror", complaints.append)
+    page.on("request", lambda request: requested.add(request.url.split("/")[2]))
+    with Daemon(tmp_path, None) as daemon:
+        # Few sources and few packets keep a busy test machine's stalls small beside the bursts.
+        daemon.request("PATCH", "/api/v1/streams/markov", {"window": "10s", "hurst": 0.6, "sources": 3})
+        page.goto(daemon.url)
+        expect(page.locator("#hurst-now")).to_contain_text("0.")
+
+        def pictures():
+            return page.eval_on_selector_all(
+                "canvas", "all => all.filter(c => c.offsetParent).map(c => c.toDataURL())"
+            )
+
+        first = pictures()
+        # The loss chart has only its clock to move.
+        until(lambda: sum(old != new for old, new in zip(first, pictures(), strict=True)) >= len(first) - 1)
+
+        until(lambda: float(page.inner_text("#hurst-now")) < 0.7)
+        page.locator("#hurst").fill("0.9")
+        expect(page.locator("#hurst-target")).to_have_text("0.90")
+        until(lambda: float(page.inner_text("#hurst-now")) > 0.8)
+        assert daemon.stream("markov")["hurst"]["target"] == 0.9
+
+        page.locator("#rate").fill("6")
+        until(lambda: daemon.stream("markov")["settings"]["rate"] == "1Mbit/s")
+        page.click("#pause")
+        expect(page.locator("#pause")).to_have_text("Resume")
+
+        name = "<img src=x onerror=alert(1)>"
+        page.click("#add")
+        page.fill("[name=name]", name)
+        page.select_option("[name=model]", "poisson")
+        page.click("#create")
+        expect(page.locator("#name")).to_have_text(name)
+        assert page.locator("body img").count() == 1
+
+        page.set_viewport_size({"width": 360, "height": 740})
+        until(lambda: page.evaluate("document.documentElement.scrollWidth") == 360)
+        assert not complaints and requested == {daemon.url[7:]}
+        daemon.stop()
+
+    expect(page.locator("#link")).to_have_text("reconnecting")
+    with Daemon(tmp_path, "[streams.back]", port=daemon.port):
+        expect(page.locator("#name")).to_have_text("back")
+        expect(page.locator("#link")).to_have_text("live")
