@@ -24,7 +24,7 @@ from lrdstream.traffic.units import LONGEST_DURATION, format_duration
     metavar="FILE",
     help="A .npy, .csv, .txt or .pcap file, or - (default).",
 )
-@options.flags_of(StreamSettings, leave_out=TRANSPORT_KEYS - {"to", "wire"})
+@options.flags_of(StreamSettings, leave_out=TRANSPORT_KEYS - {"to", "wire", "dscp", "ecn", "ttl"})
 @options.config_flags
 @options.json_flag
 def command(slots: int | None, target: str, as_json: bool, **flags: Any) -> None:

@@ -110,6 +110,13 @@ def plan_lines(name: str, plan: "Plan") -> Iterator[str]:
     yield _row("rate", f"{rate}, size {settings.size}")
     if aims := _aims(plan.target, plan.expected):
         yield _row("H", f"{', '.join(aims)} over {span(plan.scales)}")
+    for step in settings.schedule or ():
+        changes = [f"rate {step.rate}"] * bool(step.rate) + [f"H {step.hurst}"] * bool(step.hurst)
+        ramp = f", over {format_duration(step.ramp)}" if step.ramp else ""
+        yield _row("then", f"at {format_duration(step.at)} to {' and '.join(changes)}{ramp}")
+    for key in ("daily", "start", "flows"):
+        if key in settings.given():
+            yield _row(key, str(settings.given()[key]))
     ends = [format_duration(settings.duration)] if settings.duration else []
     ends += [f"{settings.count:,} packets"] if settings.count else []
     if settings.exact_rate:
@@ -135,7 +142,8 @@ def stream_summary(report: Report) -> Iterator[str]:
     if report["ip_bytes"] is not None:
         rates.append(f"{bits(report['ip_bytes'] / seconds)} with IP and UDP headers")
     rates.append(format_si(report["packets"] / seconds, "pps"))
-    if target := report["target_bytes_per_second"]:
+    steady = not report["settings"].keys() & {"schedule", "daily"}
+    if steady and (target := report["target_bytes_per_second"]):
         rates[0] += f" (target {bits(target)})"
     yield _row("rate", ", ".join(rates))
     yield hurst_row(report["hurst"])
@@ -151,6 +159,14 @@ def stream_summary(report: Report) -> Iterator[str]:
     if report["errors"] or report["failed"]:
         counted = f"{report['errors']:,}, and {report['failed']:,} packets not sent"
         yield _row("errors", f"{counted}; the last: {report['last_error']}")
+    if report.get("server_reports") == []:
+        yield _row("server", "no report came from an iperf server")
+    for answer in report.get("server_reports", ()):
+        order = f"{answer['lost']:,} lost, {answer['reordered']:,} reordered"
+        yield _row(
+            "server",
+            f"received {_totals(answer)}; {order}, jitter {format_duration(answer['jitter_seconds'], 2)}",
+        )
     yield _row("seed", str(report["seed"]))
 
 

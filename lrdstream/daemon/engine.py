@@ -104,7 +104,7 @@ class Engine:
 
     def _interval(self, stream: Stream) -> int:
         """Many streams are each served less often, and further ahead."""
-        if stream.plan.unpaced or stream.plan.packets_per_slot > BUSY_RATE * stream.settings.slot:
+        if stream.plan.busiest > BUSY_RATE:
             return TICK
         return min(max(CALM_TICK, len(self.streams) * clock.MILLISECOND // 2), LONGEST_INTERVAL)
 

@@ -37,8 +37,9 @@ class Limits:
             raise RefusedError(
                 "params.file: the API cannot name files; give params.values, or use the config file"
             )
-        if not old:
-            self._check_count(len(engine.streams), "streams")
+        if settings.flows > (old.flows if old else 0):  # each flow has a socket, and counts as a stream
+            others = sum(stream.settings.flows for key, stream in engine.streams.items() if key != name)
+            self._check_count(others + settings.flows, "streams and their flows")
         if settings.sources / settings.slot > MOST_DRAWS and not (
             old and old.sources / old.slot >= settings.sources / settings.slot
         ):
@@ -71,7 +72,7 @@ class Limits:
     def check_receiver(self, name: str, settings: ReceiverSettings, at: Endpoint, engine: Engine) -> None:
         old = engine.receivers[name].settings if name in engine.receivers else None
         if not old:
-            self._check_count(len(engine.receivers), "receivers")
+            self._check_count(len(engine.receivers) + 1, "receivers")
         if not (at.ip in self._listening or self._allows(at)):
             raise RefusedError(
                 f"listen = {settings.listen}: {at.ip} is outside api.allow, and not in the config file"
@@ -88,7 +89,7 @@ class Limits:
         return settings.highest_rate - granted if settings.highest_rate > granted else 0
 
     def _check_count(self, count: int, kind: str) -> None:
-        if count >= self._api.max_streams:
+        if count > self._api.max_streams:
             raise RefusedError(
-                f"there are {count} {kind} already, and api.max_streams is {self._api.max_streams}"
+                f"that would make {count} {kind}, and api.max_streams is {self._api.max_streams}"
             )

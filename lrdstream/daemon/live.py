@@ -68,7 +68,7 @@ async def _write(
 
 def _frame(size: int, flow: int, sequence: int) -> bytes:
     frame = np.zeros(max(size, wire.NATIVE_BYTES), np.uint8)
-    wire.encode(frame, 0, wire.FRAMED, len(frame), flow, sequence, time.time_ns(), wire.UNKNOWN)
+    wire.encode(frame, 0, wire.FRAMED, len(frame), flow, sequence, time.time_ns(), wire.UNKNOWN, wire.NOWHERE)
     return frame.tobytes()
 
 

@@ -59,7 +59,11 @@ def prepare(settings: StreamSettings, seed: int | None = None) -> Prepared:
         compile_sender(settings.to.scheme)
         compile_totals()
         # Known in advance, the total lets the first packets tell the receiver how many will follow.
-        if plan.slots and plan.slots <= 2**20 and plan.slots * plan.packets_per_slot <= MOST_PROMISED:
+        if (
+            plan.slots
+            and not settings.daily
+            and plan.slots <= min(2**20, MOST_PROMISED / plan.packets_per_slot)
+        ):
             totals = [lane.skip(plan.slots) for lane in trial]
     return Prepared(plan, to, totals)
 

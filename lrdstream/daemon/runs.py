@@ -3,7 +3,8 @@
 import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -45,6 +46,7 @@ class Run(ABC):
         self.paused = self.finished = False
         self.warnings: list[str] = []
         self.flow_numbers: list[int] = []
+        self.epoch = 0.0  # the origin, as Unix time
         self._wall_offset = 0
         self._stopped = clock.NEVER
         self._closing: asyncio.Task[None] | None = None
@@ -54,13 +56,28 @@ class Run(ABC):
         self._wall_offset = clock.wall_offset()
         grid = self.slot_ns if self.slot_ns <= 100 * clock.MILLISECOND else clock.MILLISECOND
         self.origin = earliest + -(earliest + self._wall_offset) % grid
+        self.epoch = (self.origin + self._wall_offset) / clock.SECOND
         if self.plan.slots:
             self.end = self.origin + self.plan.slots * self.slot_ns
+        self._lay_out()
+
+    @abstractmethod
+    def _lay_out(self) -> None:
+        """The origin is now known."""
+
+    @property
+    def peer_reports(self) -> list[dict[str, Any]]:
+        return []
 
     def take_over(self, failed: "Run", earliest: int) -> None:
         """Carry on where a failed run would be by now."""
-        self.begin(failed.origin)
-        self.origin, self.end, self.paused = failed.origin, failed.end, failed.paused
+        self.origin, self.end, self.epoch, self.paused = (
+            failed.origin,
+            failed.end,
+            failed.epoch,
+            failed.paused,
+        )
+        self._lay_out()
         self._jump(failed, self.slot_at(earliest))
 
     def elapsed(self, now: int) -> int:
@@ -105,26 +122,29 @@ class PacketRun(Run):
     def __init__(self, prepared: Prepared, books: Books, senders: list[Sender]) -> None:
         super().__init__(prepared, books)
         self._senders = senders
-        self._lanes = self.plan.packetizers()
         self._open_slot = 0
         self._open_counts = np.zeros(2, np.int64)
         self.warnings = senders[0].warnings
-        self.flow_numbers = [int(sender.outbox.link[outbox.FLOW]) for sender in senders]
+        self.flow_numbers = [sender.flow_number for sender in senders]
         for sender, total in zip(senders, prepared.lane_totals or [], strict=False):
             sender.outbox.link[outbox.FINAL] = total
 
     async def ready(self) -> None:
         await asyncio.gather(*(sender.ready() for sender in self._senders))
 
-    def begin(self, earliest: int) -> None:
-        super().begin(earliest)
+    @property
+    def peer_reports(self) -> list[dict[str, Any]]:
+        return [sender.peer_report for sender in self._senders if sender.peer_report]
+
+    def _lay_out(self) -> None:
+        self._lanes = self.plan.packetizers(0, self.epoch)
         for sender in self._senders:
             sender.outbox.link[[outbox.END, outbox.NOT_BEFORE]] = self.end, self.origin
 
     def switch(self, plan: Plan) -> None:
         slot = max(lane.slot for lane in self._lanes)
         self.books.totals.skipped += 0 if plan.unpaced else sum(lane.skip(slot) for lane in self._lanes)
-        self.plan, self._lanes = plan, plan.packetizers(slot)
+        self.plan, self._lanes = plan, plan.packetizers(slot, self.epoch)
         self._forget_final()
 
     def service(self, now: int, lead: int) -> None:
@@ -181,15 +201,12 @@ class PacketRun(Run):
 
     def _jump(self, failed: Run, slot: int) -> None:
         assert isinstance(failed, PacketRun)
-        self._lanes, self._open_slot, self.flow_numbers = (
-            self.plan.packetizers(slot),
-            slot,
-            failed.flow_numbers,
-        )
+        self._lanes, self._open_slot = self.plan.packetizers(slot, self.epoch), slot
         self._forget_final()
         carried = [outbox.FLOW, outbox.SEQUENCE, outbox.ATTEMPTS, outbox.END]
         for sender, old in zip(self._senders, failed._senders, strict=True):
             sender.outbox.link[carried] = old.outbox.link[carried]
+        self.flow_numbers = [sender.flow_number for sender in self._senders]
 
     async def _close(self) -> None:
         await asyncio.gather(*(sender.close(self._stopped) for sender in self._senders))
@@ -202,12 +219,14 @@ class CountsRun(Run):
 
     def __init__(self, prepared: Prepared, books: Books) -> None:
         super().__init__(prepared, books)
-        self._series = Series(self.plan)
         self._sender = self.to and CountsSender(self.plan.settings, self.to, books.totals, books.on_error)
 
     async def ready(self) -> None:
         if self._sender:
             await self._sender.courier.first_attempt()
+
+    def _lay_out(self) -> None:
+        self._series = Series(self.plan, self.epoch)
 
     def switch(self, plan: Plan) -> None:
         self.plan = plan
@@ -246,8 +265,19 @@ async def open_run(prepared: Prepared, books: Books, pacers: Pacers) -> Run:
         return CountsRun(prepared, books)
     senders: list[Sender] = []
     try:
-        for lane in prepared.plan.lanes:
-            senders.append(open_sender(settings, prepared.to, lane.count, books.on_error, pacers))
+        for index, lane in enumerate(prepared.plan.lanes):
+            bind = settings.bind and replace(
+                settings.bind, port=settings.bind.port and settings.bind.port + index
+            )
+            senders.append(
+                open_sender(
+                    settings.model_copy(update={"bind": bind}),
+                    prepared.to,
+                    lane.count,
+                    books.on_error,
+                    pacers,
+                )
+            )
         return PacketRun(prepared, books, senders)
     except BaseException:
         await asyncio.gather(*(sender.close(0) for sender in senders))

@@ -19,12 +19,12 @@ from lrdstream.net.totals import Totals
 from lrdstream.traffic.plan import Plan
 from lrdstream.traffic.settings import TRANSPORT_KEYS, StreamSettings
 
-State = Literal["starting", "running", "paused", "finished", "failed"]
+State = Literal["starting", "waiting", "running", "paused", "finished", "failed"]
 START_DELAY = 25 * clock.MILLISECOND  # time for the pacer to find the first packets
 LEAD = 250 * clock.MILLISECOND  # queued beyond the next service, to ride out a busy event loop
 TROUBLED_FOR = 5 * clock.SECOND  # after an error
 FIRST_BACKOFF, LONGEST_BACKOFF = 0.5, 60.0
-NEED_A_NEW_RUN = TRANSPORT_KEYS | {"slot", "duration", "count", "exact_rate"}
+NEED_A_NEW_RUN = TRANSPORT_KEYS | {"slot", "duration", "count", "exact_rate", "start", "flows"}
 
 
 class Stream:
@@ -37,7 +37,6 @@ class Stream:
         self.next_service = 0
         self.prepared, self._pacers = prepared, pacers
         self.meter, self.history = Meter(self.settings), History(self.settings.slot)
-        self.meter.octaves = self.plan.octaves
         self._phase: State = "starting"
         self._run: Run | None = None
         self._ending: asyncio.Task[None] | None = None  # closes the run, and after a failure reopens it
@@ -56,7 +55,10 @@ class Stream:
 
     @property
     def state(self) -> State:
-        return "paused" if self._phase == "running" and self.settings.paused else self._phase
+        if self._phase != "running" or not self._run:
+            return self._phase
+        waiting = self.settings.start and clock.now() < self._run.origin
+        return "paused" if self.settings.paused else "waiting" if waiting else "running"
 
     @property
     def healthy(self) -> bool:
@@ -80,10 +82,11 @@ class Stream:
         old, warned, self.prepared = self.settings, self.warnings if self._run else [], prepared
         if (old.slot, old.window_slots) != (self.settings.slot, self.settings.window_slots):
             self.meter, self.history = Meter(self.settings), History(self.settings.slot)
-        self.meter.octaves = self.plan.octaves
+        self.meter.octaves = self.plan.octaves if self.plan.course.steady else None
         if run:
             self._earlier_seconds, self._run, self._ending, self._phase = self.seconds, run, None, "running"
-            run.begin(clock.now() + START_DELAY)
+            wait = self.settings.start.wait(time.time()) if self.settings.start else 0
+            run.begin(clock.now() + max(round(wait * clock.SECOND), START_DELAY))
         elif self._run and not old.changed(paused=None).same_as(self.settings.changed(paused=None)):
             self._run.switch(self.plan)
         if self._run:
@@ -158,18 +161,18 @@ class Stream:
     def warnings(self) -> list[str]:
         return self.plan.warnings() + (self._run.warnings if self._run else [])
 
-    @property
-    def target_rate(self) -> float | None:
-        if self.plan.unpaced:
-            return None
-        return 0.0 if self.state == "paused" else self.plan.bytes_per_second
+    def aims(self) -> tuple[float | None, float | None, float | None]:
+        """Mean bytes a second, target H and expected H, at this point of its schedule."""
+        run = self._run
+        rate, target, expected = self.plan.aims(*((run.slot_at(clock.now()), run.epoch) if run else (0, 0)))
+        return 0.0 if self.state in ("paused", "waiting") else rate, target, expected
 
     def sample(self, now: int, flows: Mapping[int, Flow]) -> None:
         """Add a point to the trend. `flows` are those that this process receives, by number."""
         ours = [flows[number] for number in (self._run.flow_numbers if self._run else []) if number in flows]
         received = sum(int(flow.counters[accounting.BYTES]) for flow in ours) if ours else None
         lost = sum(sum(flow.losses(now)) for flow in ours) if ours else None
-        totals, hurst = self.totals, self.meter.hurst()
+        totals, hurst, (rate, target, _) = self.totals, self.meter.hurst(), self.aims()
         far = ours[0].meter.hurst()["measured"] if len(ours) == 1 else None
         self.history.sample(
             [
@@ -181,16 +184,20 @@ class Stream:
                 totals.lateness_seconds,
                 totals.packets,
             ],
-            self.target_rate,
-            [hurst["measured"], hurst["low"], hurst["high"], self.plan.target, far],
+            rate,
+            [hurst["measured"], hurst["low"], hurst["high"], target, far],
         )
 
     def report(self) -> dict[str, Any]:
-        return self.figures() | {"warnings": self.warnings, "settings": self.settings.given()}
+        answers = (
+            {"server_reports": self._run.peer_reports} if self._run and self.settings.wire == "iperf2" else {}
+        )
+        return self.figures() | answers | {"warnings": self.warnings, "settings": self.settings.given()}
 
     def figures(self) -> dict[str, Any]:
         totals, plan, to = self.totals, self.plan, self.prepared.to
         packet_rate, byte_rate = self.meter.rates
+        rate, target, expected = self.aims()
         timed = int(totals.lateness.sum())
         over_udp = self.settings.to and self.settings.to.scheme == "udp" and self.settings.sends_packets
         return {
@@ -210,10 +217,10 @@ class Stream:
             "mean_size": plan.deck.mean,
             "packets_per_second": packet_rate,
             "bytes_per_second": byte_rate,
-            "target_bytes_per_second": self.target_rate,
+            "target_bytes_per_second": rate,
             "mean_lateness_seconds": totals.lateness_seconds / timed if timed else None,
             "subscribers": len(self.audience),
-            "hurst": {"target": plan.target, "expected": plan.expected, **self.meter.hurst()},
+            "hurst": {"target": target, "expected": expected, **self.meter.hurst()},
         }
 
     def _on_counts(self, counts: Counts) -> None:

@@ -33,6 +33,7 @@ UNEXPLAINED_DROPS, UNTRACKED, TABLE_FULL = range(3)
 FINISHED, NEW_FLOW, RESTARTED, SLOTS_FULL, TEXT = range(5)
 REMEMBERED = 2**16  # how far back duplicates are told from late packets
 OPEN_SLOTS = 1024
+CLOCK_STEP = 10_000 * MILLISECOND  # a change of delay this large is a clock that was set, not jitter
 
 
 @kernel
@@ -84,6 +85,8 @@ def account(
         began_again = ahead < 0 and (record[SEQUENCE] == 0 or ahead < -1024)
         if began_again and kind != wire.NATIVE and record[SENT] > flow[NEWEST_SENT] + 50 * MILLISECOND:
             return index, RESTARTED, row
+        if kind == wire.IPERF2 and record[FOLLOW] == 0 and flow[PROMISED] == 0 and flow[PACKETS]:
+            continue  # iperf repeats its closing packet until it is answered
         slot = max(record[ARRIVAL] - flow[OPEN_NS], 0) // slot_ns
         if slot >= OPEN_SLOTS:
             return index, SLOTS_FULL, row
@@ -103,7 +106,8 @@ def account(
         _note_sequence(flow, seen[row], ahead)
 
         transit, delay = float(record[ARRIVAL] - record[SENT]), delays[row]
-        delay[JITTER] += (abs(transit - delay[TRANSIT]) - delay[JITTER]) / 16  # RFC 3550
+        if abs(transit - delay[TRANSIT]) < CLOCK_STEP:
+            delay[JITTER] += (abs(transit - delay[TRANSIT]) - delay[JITTER]) / 16  # RFC 3550
         delay[TRANSIT] = transit
         delay[DELAY_SUM] += transit
         delay[DELAY_LEAST] = min(delay[DELAY_LEAST], transit)

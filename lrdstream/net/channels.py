@@ -142,8 +142,9 @@ class Courier:
             self._task.result()
 
     async def close(self) -> None:
-        self._task.cancel()
-        await asyncio.gather(self._task, return_exceptions=True)
+        while not self._task.done():  # a cancellation that meets a timeout inside a library can be lost
+            self._task.cancel()
+            await asyncio.wait([self._task], timeout=0.1)
         await self._channel.close()
 
     async def _run(self) -> None:
@@ -177,6 +178,10 @@ def describe(error: Exception) -> str:
 
 def channel_for(settings: StreamSettings, to: Endpoint) -> Channel:
     assert settings.to
+    # Bad options are refused now, and not found again at each attempt to connect.
+    sending_socket(
+        settings, to, socket.SOCK_DGRAM if settings.to.scheme == "udp" else socket.SOCK_STREAM
+    ).close()
     if settings.to.scheme in ("ws", "wss"):
         from lrdstream.net.ws_channel import WebSocketChannel
 

@@ -30,7 +30,7 @@ class Flow:
         heard_since: int,
     ) -> None:
         self.name, self.wire = name, wire
-        self.number = -1  # as its header has it
+        self.number = -1  # from our own header; for other tools', the source port
         self.counters, self.delays, self._slots = counters, delays, slots
         self.meter = Meter(settings)
         self.settled_lost = self.settled_overflowed = 0  # for Prometheus, whose counters may not fall

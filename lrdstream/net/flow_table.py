@@ -116,7 +116,7 @@ class FlowTable:
         flow = self._open(
             a.key_of(record), Flow, f"{source}/{identity & 0xFFFFFFFF:x}", kind, self.settings, arrival
         )
-        flow.number = identity & 0xFFFFFFFF
+        flow.number = identity & 0xFFFFFFFF if kind == "native" else source.port
         flow.counters[[a.LOWEST, a.HIGHEST]] = sequence, sequence - 1
         # Senders begin their slots on the wall clock's grid; slots cut elsewhere would blur them.
         flow.counters[a.OPEN_NS] = arrival - (sent + clock.wall_offset()) % self.settings.slot_ns

@@ -33,6 +33,7 @@ FD, WIRE, FLOW, UNPACED, PRECISE, OFFLOAD, STATE, QUEUED = range(8)
 END = 8  # nothing unpaced leaves after this time
 LIMIT = 9  # nothing leaves after this many packets were sent or failed
 FINAL = 10  # how many packets will ever be queued, once that is known
+TO = 11  # four words: the destination, for a header that holds it
 # Words that the sender sets, on cache lines of their own.
 CHUNK, POSITION, DONE, SEQUENCE, ATTEMPTS, ERRORS, ERRNO, NOT_BEFORE, PROMISED = range(16, 25)
 RESUMED_AT, RESUMED_FROM = 25, 26  # after a stall: when sending went on, and from which due time
@@ -43,7 +44,7 @@ LINK_WORDS = RING + 2 * RING_CHUNKS
 class Outbox:
     def __init__(self, wire_code: int, limit: int | None = None) -> None:
         self.link = np.zeros(LINK_WORDS, np.int64)
-        self.link[[WIRE, FLOW]] = wire_code, secrets.randbits(32)
+        self.link[[WIRE, FLOW, PROMISED]] = wire_code, secrets.randbits(32), wire.UNKNOWN
         self.link[[END, LIMIT, FINAL, NOT_BEFORE]] = NEVER, NEVER if limit is None else limit, NEVER, NEVER
         self.queued = 0  # packets
         self._chunks: deque[Ints] = deque()
@@ -152,10 +153,13 @@ def stage(link: Ints, now: int, wall: int, buffer: Bytes, sizes: Ints) -> int:
         link[RESUMED_AT], link[RESUMED_FROM] = now, due[0] + STALL // 2
     reached = min(now, link[RESUMED_FROM] + (now - link[RESUMED_AT] + 1) * 3 // 2)
     most = min(len(due), len(sizes), link[LIMIT] - link[ATTEMPTS])
+    to = link[TO : TO + 4]
     count = at = 0
     while count < most and (link[UNPACED] or due[count] <= reached) and at + size[count] <= len(buffer):
         sequence = link[SEQUENCE] + count
-        wire.encode(buffer, at, link[WIRE], size[count], link[FLOW], sequence, wall, _following(link, count))
+        wire.encode(
+            buffer, at, link[WIRE], size[count], link[FLOW], sequence, wall, _following(link, count), to
+        )
         sizes[count] = size[count]
         at += size[count]
         count += 1

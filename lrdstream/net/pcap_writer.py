@@ -14,7 +14,6 @@ from lrdstream.net.wire import get, put
 from lrdstream.numerics import Bytes, Ints, kernel
 from lrdstream.traffic.plan import Plan
 from lrdstream.traffic.series import Series
-from lrdstream.traffic.settings import SMALLEST_PAYLOAD
 
 _FILE_HEADER = struct.pack(">IHHiIII", 0xA1B23C4D, 2, 4, 0, 0, 262144, 1)  # nanoseconds, Ethernet
 _MACS = bytes.fromhex("020000000002020000000001")
@@ -25,11 +24,11 @@ FIRST_SOURCE_PORT = 49152
 def write_pcap(file: BinaryIO, plan: Plan) -> Iterator[tuple[Ints, Ints]]:
     """Writes as it is iterated, and yields the counts of what it wrote. Time begins at 0."""
     settings = plan.settings
-    if settings.sizes.smallest < SMALLEST_PAYLOAD[settings.wire]:
+    if settings.sizes.smallest < settings.smallest_payload:
         raise InputError(
-            f"size = {settings.size}: a capture needs at least {SMALLEST_PAYLOAD[settings.wire]} bytes"
+            f"size = {settings.size}: a capture needs at least {settings.smallest_payload} bytes"
         )
-    template, sequences = _template(plan), np.zeros(len(plan.lanes), np.int64)
+    (template, to), sequences = _template(plan), np.zeros(len(plan.lanes), np.int64)
     file.write(_FILE_HEADER)
     counted, timed = Series(plan), Series(plan)
     step = int(np.clip(2**23 / (plan.packets_per_slot * (plan.deck.mean + len(template))), 1, 2**16))
@@ -39,25 +38,27 @@ def write_pcap(file: BinaryIO, plan: Plan) -> Iterator[tuple[Ints, Ints]]:
         for start in range(0, packets.shape[1], 4096):
             part = np.ascontiguousarray(packets[:, start : start + 4096])
             records = np.zeros(int(part[1].sum()) + part.shape[1] * len(template), np.uint8)
-            _fill(records, template, part, sequences, wire.CODES[settings.wire])
+            _fill(records, template, part, sequences, wire.CODES[settings.wire], to)
             file.write(records.data)
         yield counts
 
 
-def _template(plan: Plan) -> Bytes:
-    to = plan.settings.to
+def _template(plan: Plan) -> tuple[Bytes, Ints]:
+    """The bytes before each payload, and the destination."""
+    to, tos, ttl = plan.settings.to, plan.settings.tos, plan.settings.ttl or 64
     try:
         host = ipaddress.ip_address(to.at.host if to and to.at.host != "localhost" else "127.0.0.1")
     except ValueError:
         raise InputError(f"to = {to}: a capture needs an IP address, not a name") from None
     if host.version == 4:
         source = ipaddress.IPv4Address("127.0.0.1" if host.is_loopback else "192.0.2.1").packed
-        ip = struct.pack(">HBBHHHBBH", 0x0800, 0x45, 0, 0, 0, 0x4000, 64, 17, 0)
+        ip = struct.pack(">HBBHHHBBH", 0x0800, 0x45, tos, 0, 0, 0x4000, ttl, 17, 0)
     else:
         source = ipaddress.IPv6Address("::1" if host.is_loopback else "2001:db8::1").packed
-        ip = struct.pack(">HIHBB", 0x86DD, 6 << 28, 0, 17, 64)
-    udp = struct.pack(">4H", 0, to.at.port if to else 5001, 0, 0)
-    return np.frombuffer(bytes(_RECORD) + _MACS + ip + source + host.packed + udp, np.uint8).copy()
+        ip = struct.pack(">HIHBB", 0x86DD, 6 << 28 | tos << 20, 0, 17, ttl)
+    port = to.at.port if to else 5001
+    headers = bytes(_RECORD) + _MACS + ip + source + host.packed + struct.pack(">4H", 0, port, 0, 0)
+    return np.frombuffer(headers, np.uint8).copy(), wire.destination(port, host.packed)
 
 
 @kernel
@@ -68,7 +69,7 @@ def _checksum(buffer: Bytes, start: int, stop: int, total: int) -> int:
 
 
 @kernel
-def _fill(records: Bytes, template: Bytes, packets: Ints, sequences: Ints, wire_code: int) -> None:
+def _fill(records: Bytes, template: Bytes, packets: Ints, sequences: Ints, wire_code: int, to: Ints) -> None:
     at, ipv4 = 0, get(template, _IP - 2, 2) == 0x0800
     for index in range(packets.shape[1]):
         time, size, lane = packets[0, index], packets[1, index], packets[2, index]
@@ -81,7 +82,7 @@ def _fill(records: Bytes, template: Bytes, packets: Ints, sequences: Ints, wire_
         put(records, payload - 8, 2, FIRST_SOURCE_PORT + lane)
         put(records, payload - 4, 2, size + 8)
         put(records, ip + (2 if ipv4 else 4), 2, size + (28 if ipv4 else 8))
-        wire.encode(records, payload, wire_code, size, lane + 1, sequences[lane], time, wire.UNKNOWN)
+        wire.encode(records, payload, wire_code, size, lane + 1, sequences[lane], time, wire.UNKNOWN, to)
         sequences[lane] += 1
         if ipv4:
             put(records, ip + 10, 2, _checksum(records, ip, ip + 20, 0))

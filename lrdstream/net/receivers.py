@@ -35,7 +35,9 @@ class Receiver(ABC):
     ) -> None:
         self.settings, self.at, self.sock = settings, at, sock
         self.url = Url(
-            settings.listen.scheme, HostPort(at.host, self.sock.getsockname()[1]), settings.listen.path
+            settings.listen.scheme,
+            HostPort(settings.listen.at.host, self.sock.getsockname()[1]),
+            settings.listen.path,
         )
         self.inbox = Inbox(capacity)
         self.table = FlowTable(settings, clock.now())
@@ -233,10 +235,10 @@ def open_receiver(settings: ReceiverSettings, at: Endpoint, leaving: list[Receiv
     else:
         kind = UdpReceiver if settings.listen.scheme == "udp" else TcpReceiver
     for old in leaving:
-        if (old.at, old.kind) == (at, kind.kind):
+        if (old.at, old.kind, old.settings.device) == (at, kind.kind, settings.device):
             leaving.remove(old)
             return kind(settings, at, old.sock.dup())
-    return kind(settings, at, listening_socket(at, kind.kind, "listen"))
+    return kind(settings, at, listening_socket(at, kind.kind, "listen", settings.device))
 
 
 def compile_receiver(settings: ReceiverSettings) -> None:

@@ -3,12 +3,14 @@
 import asyncio
 import contextlib
 import os
+import socket
 import time
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from lrdstream.errors import InputError
 from lrdstream.net import clock, outbox, wire
 from lrdstream.net.alarm import Alarm
 from lrdstream.net.channels import Courier, OnError, TcpChannel, channel_for
@@ -16,13 +18,14 @@ from lrdstream.net.memory import publish, read
 from lrdstream.net.outbox import CATCH_UP, Outbox, give_up, next_due, settle, stage, wipe
 from lrdstream.net.pacer import Pacers, compile_pacer
 from lrdstream.net.sockets import Endpoint, path_mtu, udp_socket
-from lrdstream.traffic.settings import StreamSettings
+from lrdstream.traffic.settings import MGEN_IPV6_PAYLOAD, StreamSettings
 
 if TYPE_CHECKING:
     from lrdstream.net.ws_channel import WebSocketChannel
 
 IDLE_POLL = 10 * clock.MILLISECOND
 WAKE_GRID = {"precise": 250_000, "relaxed": clock.MILLISECOND}  # packets due within one step go together
+REPORT_TRIES, REPORT_WAIT = 3, 0.3
 TURN = 2 * clock.MILLISECOND  # how long one flow may hold the event loop
 
 
@@ -33,7 +36,13 @@ class Sender(ABC):
         self.outbox = Outbox(wire_code, limit)
         self.outbox.link[outbox.UNPACED] = settings.rate.unpaced
         self.warnings: list[str] = []
+        self.peer_report: dict[str, Any] | None = None
         self._on_error = on_error
+
+    @property
+    def flow_number(self) -> int:
+        """What a receiver knows the flow by."""
+        return int(self.outbox.link[outbox.FLOW])
 
     async def ready(self) -> None:  # noqa: B027
         """Give the connection, if there is one, a moment to open."""
@@ -53,7 +62,12 @@ class UdpSender(Sender):
     ) -> None:
         super().__init__(settings, wire.CODES[settings.wire], limit, on_error)
         self._settings = settings
+        if settings.wire == "mgen" and to.is_ipv6 and settings.sizes.smallest < MGEN_IPV6_PAYLOAD:
+            raise InputError(
+                f"size = {settings.size}: over IPv6, MGEN's header needs {MGEN_IPV6_PAYLOAD} bytes"
+            )
         self._sock = udp_socket(settings, to)
+        self._port = self._sock.getsockname()[1]
         mtu = path_mtu(self._sock)
         if mtu and settings.sizes.largest > mtu - to.udp_overhead:
             self.warnings.append(
@@ -62,9 +76,16 @@ class UdpSender(Sender):
             )
         link = self.outbox.link
         link[outbox.PRECISE], link[outbox.OFFLOAD] = settings.pacing == "precise", settings.offload
+        link[outbox.TO : outbox.TO + 4] = wire.destination(to.port, to.ip.packed)
+        if settings.wire == "mgen":
+            link[outbox.FLOW] = self._port
         self._errors_seen = 0
         self._pacer = pacers.choose()
         self._place = self._pacer.add(self.outbox, self._sock)
+
+    @property
+    def flow_number(self) -> int:
+        return super().flow_number if self._settings.wire == "native" else int(self._port)
 
     def tend(self, now: int) -> int:
         fresh = int(self.outbox.link[outbox.ERRORS]) - self._errors_seen
@@ -78,18 +99,53 @@ class UdpSender(Sender):
         if await self._pacer.remove(self._place):
             self._take_back_promise()
             give_up(self.outbox.link, stopped, outbox.SKIPPED)
+            if self._settings.wire == "iperf2" and self.outbox.link[outbox.PROMISED] == 0:
+                await self._await_report()
             self._sock.close()
+
+    async def _await_report(self) -> None:
+        """The last packet asked for it. If that was lost it goes again, as iperf's own does."""
+        link, closing = self.outbox.link, np.zeros(max(self._settings.sizes.smallest, 128), np.uint8)
+        for _ in range(REPORT_TRIES):
+            try:
+                answer = await asyncio.wait_for(
+                    asyncio.get_running_loop().sock_recv(self._sock, 2048), REPORT_WAIT
+                )
+                self.peer_report = wire.iperf_report(answer)
+                return
+            except TimeoutError:
+                wire.encode(
+                    closing,
+                    0,
+                    wire.IPERF2,
+                    len(closing),
+                    0,
+                    link[outbox.SEQUENCE] - 1,
+                    time.time_ns(),
+                    0,
+                    wire.NOWHERE,
+                )
+                with contextlib.suppress(OSError):
+                    self._sock.send(closing.data)
+            except OSError:
+                return
 
     def _take_back_promise(self) -> None:
         """A run that ends early sends one last packet, so the receiver expects no more."""
         box, now = self.outbox, clock.now()
-        if box.link[outbox.PROMISED] <= 0:
+        promised, named = box.link[outbox.PROMISED], self._settings.wire
+        if not (
+            promised > 0
+            if named == "native"
+            else named == "iperf2" and promised and box.link[outbox.SEQUENCE]
+        ):
             return
         if next_due(box.link) == clock.NEVER and not box.link[outbox.UNPACED]:
             box.put(np.array([[now], [self._settings.sizes.smallest], [0]], np.int64))
         box.link[[outbox.UNPACED, outbox.END, outbox.NOT_BEFORE]] = True, clock.NEVER, 0
         box.link[outbox.LIMIT] = box.link[outbox.ATTEMPTS] + 1
         buffer, sizes = np.zeros(2**16, np.uint8), np.zeros(1, np.int64)
+        self._sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)  # clears news of an earlier refusal
         if stage(box.link, now, time.time_ns(), buffer, sizes):
             with contextlib.suppress(OSError):
                 self._sock.send(buffer.data[: sizes[0]])

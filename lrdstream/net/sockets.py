@@ -5,11 +5,12 @@ import errno
 import ipaddress
 import socket
 import sys
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from lrdstream.errors import InputError
-from lrdstream.net import libc
+from lrdstream.net import libc, socket_options
 from lrdstream.traffic.address import HostPort
 from lrdstream.traffic.settings import StreamSettings
 
@@ -55,7 +56,8 @@ def resolve(at: HostPort, key: str) -> Endpoint:
             f"{key} = {at}: cannot be resolved ({reason}); give a known name or an address"
         ) from None
     family, _, _, _, address = min(found, key=lambda entry: entry[0] != socket.AF_INET)
-    return Endpoint(family, tuple(address))
+    endpoint = Endpoint(family, tuple(address))
+    return Endpoint(socket.AF_INET, (str(endpoint.ip), at.port)) if endpoint.ip.version == 4 else endpoint
 
 
 def sending_socket(settings: StreamSettings, to: Endpoint, kind: socket.SocketKind) -> socket.socket:
@@ -64,10 +66,36 @@ def sending_socket(settings: StreamSettings, to: Endpoint, kind: socket.SocketKi
         sock = socket.socket(to.family, kind)
     except OSError as error:
         raise InputError(f"to = {settings.to}: no socket could be opened ({error.strerror})") from None
-    sock.setblocking(False)
-    if kind == socket.SOCK_STREAM:
-        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    with _closed_on_error(sock):
+        sock.setblocking(False)
+        if kind == socket.SOCK_STREAM:
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        socket_options.apply(settings, sock, to.ip.is_multicast)
+        if settings.bind:
+            _bind_source(sock, settings.bind, to)
     return sock
+
+
+def _bind_source(sock: socket.socket, source: HostPort, to: Endpoint) -> None:
+    if source.host and (":" in source.host) != to.is_ipv6:
+        raise InputError(
+            f"bind = {source}: must be an IPv{6 if to.is_ipv6 else 4} address, as the destination is"
+        )
+    try:
+        if source.port:  # so that a changed or reconnecting stream can have its port again at once
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        sock.bind(resolve(source, "bind").address if source.host else ("", source.port))
+    except OSError as error:
+        raise InputError(f"bind = {source}: {bind_failure(error)}") from None
+
+
+@contextlib.contextmanager
+def _closed_on_error(sock: socket.socket) -> Iterator[None]:
+    try:
+        yield
+    except BaseException:
+        sock.close()
+        raise
 
 
 def udp_socket(settings: StreamSettings, to: Endpoint) -> socket.socket:
@@ -89,16 +117,24 @@ def path_mtu(sock: socket.socket) -> int | None:
     return sock.getsockopt(socket.IPPROTO_IP, _IP_MTU)
 
 
-def listening_socket(at: Endpoint, kind: socket.SocketKind, key: str) -> socket.socket:
-    sock = socket.socket(at.family, kind)
+def listening_socket(
+    at: Endpoint, kind: socket.SocketKind, key: str, device: str | None = None
+) -> socket.socket:
+    """For a multicast address, a member of that group; several may share its port."""
+    group = at.ip.is_multicast
     try:
-        if kind == socket.SOCK_STREAM:
-            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        sock.bind(at.address)
-        if kind == socket.SOCK_STREAM:
-            sock.listen(1024)
+        with _closed_on_error(sock := socket.socket(at.family, kind)):
+            if kind == socket.SOCK_STREAM or group:
+                sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            if device:
+                socket_options.bind_to_device(sock, device)
+            sock.bind(at.address)
+            if kind == socket.SOCK_STREAM:
+                sock.listen(1024)
+            elif group:
+                scope = at.address[3] if at.is_ipv6 else 0
+                socket_options.join_group(sock, at.ip.packed, socket_options.interface_index(device) or scope)
     except OSError as error:
-        sock.close()
         raise InputError(f"{key} = {HostPort(at.host, at.port)}: {bind_failure(error)}") from None
     sock.setblocking(False)
     return sock

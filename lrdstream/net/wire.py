@@ -1,58 +1,110 @@
 """Packet headers. All are big-endian and padded with zeros; docs/formats.md has the layouts."""
 
-from lrdstream.numerics import Bytes, inlined, kernel
+import struct
+from typing import Any
 
-STRAY, NATIVE, FRAMED, COUNTS = range(4)
-CODES = {"native": NATIVE}
+import numpy as np
+
+from lrdstream.numerics import Bytes, Ints, inlined, kernel
+
+STRAY, NATIVE, FRAMED, COUNTS, IPERF2, MGEN = range(6)
+CODES = {"native": NATIVE, "iperf2": IPERF2, "mgen": MGEN}
 NATIVE_BYTES = 18
-LONGEST_HEADER = 18
+LONGEST_HEADER = 40
 DATAGRAM_MAGIC, FRAME_MAGIC = 0x4C52, 0x4C53  # "LR", "LS"
 UNKNOWN = -1  # how many packets follow, when the sender cannot tell
 MOST_PROMISED = 4095
 _TIME_RANGE = 1 << 48
+_IPERF_64_BIT = 0x08000000  # other flags can make the server send traffic back
+_IPERF_REPORT = struct.Struct(">20x9I")
+NOWHERE = np.zeros(4, np.int64)
+
+
+def destination(port: int, packed_address: bytes) -> Ints:
+    """As `encode` takes it: port, length of the address, and the address in two words."""
+    return np.array([port, len(packed_address), *struct.unpack(">2q", packed_address.ljust(16, b"\0"))])
 
 
 @inlined
 def put(buffer: Bytes, at: int, width: int, value: int) -> None:
     for index in range(width):
-        buffer[at + index] = (value >> (8 * (width - 1 - index))) & 0xFF
+        buffer[np.uint64(at + index)] = (value >> (8 * (width - 1 - index))) & 0xFF
 
 
-@kernel
+@inlined
 def get(buffer: Bytes, at: int, width: int) -> int:
     value = 0
     for index in range(width):
-        value = (value << 8) | int(buffer[at + index])
+        value = (value << 8) | int(buffer[np.uint64(at + index)])
     return value
 
 
 @kernel
 def encode(
-    buffer: Bytes, at: int, wire: int, size: int, flow: int, sequence: int, wall: int, follow: int
+    buffer: Bytes, at: int, wire: int, size: int, flow: int, sequence: int, wall: int, follow: int, to: Ints
 ) -> None:
     """`sequence` counts from 0, and `follow` is how many packets are sure to come after this one."""
-    put(buffer, at, 2, FRAME_MAGIC if wire == FRAMED else DATAGRAM_MAGIC)
-    put(buffer, at + 2, 4, flow)
-    put(buffer, at + 6, 4, sequence)
-    put(buffer, at + 10, 6, wall)
-    put(buffer, at + 16, 2, size if wire == FRAMED else follow + 1)
+    if wire == IPERF2:
+        number = -sequence - 1 if follow == 0 else sequence + 1  # a negative one asks for the report
+        put(buffer, at, 8, number << 32 | wall // 10**9)
+        put(buffer, at + 8, 8, wall // 1000 % 10**6 << 32 | number >> 32 & 0xFFFFFFFF)
+        put(buffer, at + 16, 4, _IPERF_64_BIT)
+    elif wire == MGEN:
+        put(buffer, at, 8, size << 48 | 2 << 40 | flow)
+        put(buffer, at + 8, 8, sequence << 32 | wall // 10**9)
+        put(
+            buffer,
+            at + 16,
+            8,
+            wall // 1000 % 10**6 << 32 | to[0] << 16 | (1 if to[1] == 4 else 2) << 8 | to[1],
+        )
+        for index in range(to[1]):
+            buffer[at + 24 + index] = to[2 + index // 8] >> (56 - index % 8 * 8) & 0xFF
+    else:
+        put(buffer, at, 2, FRAME_MAGIC if wire == FRAMED else DATAGRAM_MAGIC)
+        put(buffer, at + 2, 8, flow << 32 | sequence & 0xFFFFFFFF)
+        put(buffer, at + 10, 8, wall << 16 | (size if wire == FRAMED else follow + 1))
 
 
 @kernel
 def decode(buffer: Bytes, at: int, size: int, wall: int) -> tuple[int, int, int, int, int]:
     """Wire, flow, 32-bit sequence from 0, send time and `follow` of a packet that came at `wall`."""
-    if size >= NATIVE_BYTES:
-        magic, last = get(buffer, at, 2), get(buffer, at + 16, 2)
-        framed = magic == FRAME_MAGIC and last == size
+    if size < NATIVE_BYTES:
+        return STRAY, 0, 0, 0, UNKNOWN
+    first, second, last = get(buffer, at, 8), get(buffer, at + 8, 8), get(buffer, at + 16, 2)
+    magic = first >> 48 & 0xFFFF
+    framed = magic == FRAME_MAGIC and last == size
+    if framed or (magic == DATAGRAM_MAGIC and last <= MOST_PROMISED + 1):
+        # iperf's count passes through our magic numbers, but its flags and their padding tell it apart.
         padded = get(buffer, at + NATIVE_BYTES, min(size - NATIVE_BYTES, 4)) == 0
-        if padded and (framed or (magic == DATAGRAM_MAGIC and last <= MOST_PROMISED + 1)):
-            ahead = (get(buffer, at + 10, 6) - wall + _TIME_RANGE // 2) & (_TIME_RANGE - 1)
-            sent = wall + ahead - _TIME_RANGE // 2
-            return (
-                NATIVE,
-                get(buffer, at + 2, 4),
-                get(buffer, at + 6, 4),
-                sent,
-                UNKNOWN if framed else last - 1,
-            )
-    return COUNTS if size > 0 and buffer[at] == 0x7B else STRAY, 0, 0, 0, UNKNOWN
+        if padded and (last != _IPERF_64_BIT >> 16 or second & 0xFFFFFFFF > 0xFF):
+            ahead = (second - wall + _TIME_RANGE // 2) & (_TIME_RANGE - 1)
+            sequence, sent = (first & 0xFFFF) << 16 | second >> 48 & 0xFFFF, wall + ahead - _TIME_RANGE // 2
+            return NATIVE, first >> 16 & 0xFFFFFFFF, sequence, sent, UNKNOWN if framed else last - 1
+    if size >= 28 and magic == size and 2 <= first >> 40 & 0xFF <= 4:
+        third = get(buffer, at + 16, 8)
+        if third & 0xFFFF in (0x0104, 0x0210) and 0 <= third >> 32 < 10**6:
+            sent = (second & 0xFFFFFFFF) * 10**9 + (third >> 32) * 1000
+            return MGEN, first & 0xFFFFFFFF, second >> 32 & 0xFFFFFFFF, sent, UNKNOWN
+    number, seconds, microseconds = second << 32 | first >> 32 & 0xFFFFFFFF, first & 0xFFFFFFFF, second >> 32
+    if size >= 20 and 0 < abs(number) < 2**40 and seconds > 0 and 0 <= microseconds < 10**6:
+        sent = seconds * 10**9 + microseconds * 1000
+        return IPERF2, 0, (abs(number) - 1) & 0xFFFFFFFF, sent, 0 if number < 0 else UNKNOWN
+    return COUNTS if buffer[at] == 0x7B else STRAY, 0, 0, 0, UNKNOWN
+
+
+def iperf_report(datagram: bytes) -> dict[str, Any] | None:
+    """What an iperf 2 server answers to the closing packet."""
+    if len(datagram) < _IPERF_REPORT.size:
+        return None
+    high, low, seconds, micro, lost, reordered, total, jitter, jitter_micro = _IPERF_REPORT.unpack_from(
+        datagram
+    )
+    return {
+        "packets": total - lost,
+        "bytes": high << 32 | low,
+        "seconds": seconds + micro / 1e6,
+        "lost": lost,
+        "reordered": reordered,
+        "jitter_seconds": jitter + jitter_micro / 1e6,
+    }

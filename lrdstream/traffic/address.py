@@ -1,5 +1,6 @@
 """Where traffic goes to or is received, as written in settings."""
 
+import ipaddress
 from dataclasses import dataclass
 from typing import Annotated, Any
 from urllib.parse import urlsplit
@@ -64,5 +65,21 @@ class Url:
         return f"{self.scheme}://{self.at}{self.path}"
 
 
+def _source(given: Any) -> HostPort:
+    """An IP address, a port or both; the host is empty for any address, and the port 0 for any port."""
+    text = str(given).strip()
+    if text.count(":") > 1 and not text.startswith("["):
+        text = f"[{text}]"
+    if text.removeprefix(":").isdecimal():
+        return HostPort("", HostPort.parse(f"any:{text.removeprefix(':')}").port)
+    source = HostPort.parse(text, 0)
+    try:
+        ipaddress.ip_address(source.host)
+    except ValueError:
+        raise ValueError("must be an IP address, a port or both, as in 127.0.0.1:4000 or :4000") from None
+    return source
+
+
+SourceField = Annotated[HostPort, PlainValidator(_source), TO_TEXT, as_text("integer")]
 UrlField = Annotated[Url, PlainValidator(Url.parse), TO_TEXT, as_text()]
 HostPortField = Annotated[HostPort, PlainValidator(lambda given: HostPort.parse(given)), TO_TEXT, as_text()]

@@ -5,18 +5,23 @@ import math
 import secrets
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+import numpy as np
+
 from lrdstream.errors import InputError, located
+from lrdstream.estimators.logscale import Octaves
 from lrdstream.models import model_class
 from lrdstream.schema import Schema
 from lrdstream.traffic.calibration import Conditions, Recipe, Shape, calibrated
+from lrdstream.traffic.course import Course
 from lrdstream.traffic.deck import deck_of
 from lrdstream.traffic.packetizer import Packetizer
 from lrdstream.traffic.scales import deepest_octave, octaves_for
 from lrdstream.traffic.settings import StreamSettings
 from lrdstream.traffic.units import format_duration
-from lrdstream.traffic.workload import Workload
+from lrdstream.traffic.workload import Stage, Workload, stage_at
 
 NOTABLE_MISS = 0.02
 
@@ -26,8 +31,18 @@ class Lane:
     """One flow's share of a stream."""
 
     share: float
-    shape: Shape
+    stages: list[Stage]
     count: int | None
+
+    @property
+    def shape(self) -> Shape:
+        return self.stages[0].shape
+
+
+def split(total: int, weights: Sequence[int]) -> list[int]:
+    """Whole parts, in proportion, that add up to `total`."""
+    ends = [total * sum(weights[: index + 1]) // sum(weights) for index in range(len(weights))]
+    return [end - start for start, end in zip([0, *ends], ends, strict=False)]
 
 
 class Plan:
@@ -52,68 +67,127 @@ class Plan:
         self.packets_per_slot = (
             1e3 if self.unpaced else self.bytes_per_second / self.deck.mean * settings.slot
         )
+        self.busiest = settings.highest_rate / self.deck.mean  # packets a second
         self._kind = kind = model_class(settings.model)
         params = self._params(1.0)
+        with located("schedule: "):
+            for step in settings.schedule or ():
+                kind.checked_hurst(params, step.hurst)
         hurst = kind.checked_hurst(params, settings.hurst)
         self.target = None if math.isnan(hurst) or self.unpaced else hurst
-        self.octaves = octaves_for(settings, self.packets_per_slot, kind.finest_scale(params))
-        self.lanes = [self._lane(1.0, settings.sources, settings.count)]
-        self._exact_gains = [
-            self._exact_gain(index) for index in range(len(self.lanes)) if settings.exact_rate
+        self.course = Course(settings, self.target)
+        self._finest = kind.finest_scale(params)
+        self.octaves = self._octaves(1.0)
+
+        flows = settings.flows
+        sources = split(max(settings.sources, flows), [1] * flows) if kind.has_sources else [1] * flows
+        counts = split(settings.count, sources) if settings.count else [None] * flows
+        stages = {each: self._stages(each / sum(sources), each) for each in set(sources)}
+        self.lanes = [
+            Lane(each / sum(sources), stages[each], count)
+            for each, count in zip(sources, counts, strict=True)
         ]
+        self._exact_scales = [self._exact_scale(index) for index in range(flows) if settings.exact_rate]
 
     def _params(self, share: float) -> Schema:
         with located("params."):
             defaults = self._kind.traffic_defaults(self.packets_per_slot * share)
             return self._kind.Params.parse(defaults | self.settings.params | self._loaded)
 
-    def _lane(self, share: float, sources: int, count: int | None) -> Lane:
-        settings, kind = self.settings, self._kind
+    def _octaves(self, factor: float) -> Octaves:
+        return octaves_for(self.settings, self.packets_per_slot * factor / self.settings.flows, self._finest)
+
+    def _stages(self, share: float, sources: int) -> list[Stage]:
+        settings = self.settings
         horizon = round(settings.horizon / settings.slot) if settings.horizon else None
-        recipe = Recipe(
-            settings.model, self._params(share), sources if kind.has_sources else 1, horizon, settings.slot
-        )
+        recipe = Recipe(settings.model, self._params(share), sources, horizon, settings.slot)
         peak = settings.peak.bytes_per_second(self.deck.mean) if settings.peak else math.inf
-        ceiling = peak / self.bytes_per_second if peak < math.inf else None
-        whole = kind.whole_packets and not settings.params and len(self.deck.sizes) == 1
-        conditions = Conditions(
-            self.octaves, self.packets_per_slot * share, 0 if whole else self.deck.rounding, ceiling
-        )
-        return Lane(share, calibrated(recipe, conditions, self.target, settings.calibrate), count)
+        ceiling = peak / settings.highest_rate if peak < math.inf else None
+        whole = self._kind.whole_packets and not settings.params and len(self.deck.sizes) == 1
+        stages = []
+        for first_slot, factor, hurst in self.course.stages():
+            factor, target = factor or 1.0, self.target and hurst
+            rate = self.packets_per_slot * share * factor
+            conditions = Conditions(self._octaves(factor), rate, 0 if whole else self.deck.rounding, ceiling)
+            stages.append(
+                Stage(first_slot, target, calibrated(recipe, conditions, target, settings.calibrate))
+            )
+        return stages
 
-    def _workload(self, index: int, first_slot: int) -> Workload:
+    def _workload(self, index: int, first_slot: int = 0, epoch: float = 0.0) -> Workload:
         lane = self.lanes[index]
-        bytes_per_slot = self.packets_per_slot * self.deck.mean * lane.share
-        return Workload(lane.shape, bytes_per_slot, self.seed, (index, first_slot))
+        factors = None if self.course.steady else partial(self.course.factors, epoch=epoch)
+        seed = np.random.SeedSequence(self.seed, spawn_key=(index, first_slot))
+        return Workload(
+            lane.stages, self.packets_per_slot * self.deck.mean * lane.share, factors, seed, first_slot
+        )
 
-    def _exact_gain(self, index: int) -> float:
+    def _exact_scale(self, index: int) -> float:
         """Play the run in advance and rescale it. Under a peak, that takes a few rounds."""
         assert self.slots
-        wanted = self.packets_per_slot * self.deck.mean * self.lanes[index].share * self.slots
-        gain, before = self.lanes[index].shape.gain, (0.0, 0.0)
+        packets = self.packets_per_slot * self.slots
+        before_lane = sum(lane.share for lane in self.lanes[:index])
+        wanted = (
+            round(packets * (before_lane + self.lanes[index].share)) - round(packets * before_lane)
+        ) * self.deck.mean
+        scale, before = 1.0, (0.0, 0.0)
         for _ in range(40):
-            workload = self._workload(index, 0)
-            workload.gain = gain
+            workload = self._workload(index)
+            workload.scale = scale
             total = math.fsum(
                 workload.take(min(2**16, self.slots - done)).sum() for done in range(0, self.slots, 2**16)
             )
             if abs(total - wanted) < 0.01:
-                return gain
-            if total <= before[1] and gain > before[0]:
+                return scale
+            if total <= before[1] and scale > before[0]:
                 break
-            gain, before = gain + (wanted - total) * (gain - before[0]) / (total - before[1]), (gain, total)
+            scale, before = (
+                scale + (wanted - total) * (scale - before[0]) / (total - before[1]),
+                (scale, total),
+            )
             if not self.settings.peak or abs(total / wanted - 1) < 1e-13:
-                return gain
-            gain = max(gain, before[0] / 2)
-        raise InputError(
-            "exact_rate = true: this run is too often silent to scale; lengthen it, or change the seed"
-        )
+                return scale
+            scale = max(scale, before[0] / 2)
+        raise InputError("exact_rate = true: this run is too often silent; lengthen it, or change the seed")
 
     def reseeded(self, seed: int) -> "Plan":
         other = copy.copy(self)
         other.seed = seed
-        other._exact_gains = [other._exact_gain(index) for index in range(len(self._exact_gains))]
+        other._exact_scales = [other._exact_scale(index) for index in range(len(self._exact_scales))]
         return other
+
+    def packetizers(self, first_slot: int = 0, epoch: float | None = None) -> list[Packetizer]:
+        """One for each lane. Those that begin at a later slot take a path of their own.
+
+        `epoch` is the Unix time of slot 0, for the daily profile: by default `start`, or midnight.
+        """
+        if epoch is None:
+            epoch = (self.settings.start.unix if self.settings.start else None) or 0.0
+        made = []
+        for index in range(len(self.lanes)):
+            workload = self._workload(index, first_slot, epoch)
+            if self._exact_scales and first_slot == 0:
+                workload.scale = self._exact_scales[index]
+            made.append(Packetizer(workload.take, self.deck, self.settings.slot_ns, first_slot))
+        return made
+
+    def aims(self, slot: int, epoch: float) -> tuple[float | None, float | None, float | None]:
+        """Mean bytes a second, target H and expected H, in one slot."""
+        if self.unpaced:
+            return None, None, None
+        stages = self.lanes[0].stages
+        stage = stages[stage_at(stages, slot)]
+        factor = 1.0 if self.course.steady else float(self.course.factors(np.array([slot + 0.0]), epoch)[0])
+        return self.bytes_per_second * factor, stage.target, stage.shape.expected
+
+    @property
+    def expected(self) -> float | None:
+        """The H that the estimator should show over the plan's octaves, at the start."""
+        return self.aims(0, 0)[2]
+
+    @property
+    def scales(self) -> tuple[float, float]:
+        return 2 ** self.octaves[0] * self.settings.slot, 2 ** self.octaves[1] * self.settings.slot
 
     def mean_spread(self, seconds: float) -> float:
         """How far, as a share of the rate, the mean of nine runs in ten of this length strays at most."""
@@ -129,49 +203,29 @@ class Plan:
         lengths = [min(end for end in ends if end)] if any(ends) else [60.0, 3600.0, 86400.0]
         return [(seconds, 0.0 if settings.exact_rate else self.mean_spread(seconds)) for seconds in lengths]
 
-    @property
-    def expected(self) -> float | None:
-        """The H that the estimator should show over the plan's octaves."""
-        return None if self.unpaced else self.lanes[0].shape.expected
-
-    @property
-    def scales(self) -> tuple[float, float]:
-        return 2 ** self.octaves[0] * self.settings.slot, 2 ** self.octaves[1] * self.settings.slot
-
-    def packetizers(self, first_slot: int = 0) -> list[Packetizer]:
-        """One for each lane. Those that begin at a later slot take a path of their own."""
-        made = []
-        for index in range(len(self.lanes)):
-            workload = self._workload(index, first_slot)
-            if self._exact_gains and first_slot == 0:
-                workload.gain = self._exact_gains[index]
-            made.append(Packetizer(workload.take, self.deck, self.settings.slot_ns, first_slot))
-        return made
-
     def warnings(self) -> list[str]:
         """Where the stream will differ from what was asked."""
-        settings, shape = self.settings, self.lanes[0].shape
-        if self.unpaced:
-            shaped = {"model", "hurst"} & settings.model_fields_set and settings.model != "constant"
-            return ["rate = max sends back to back, so the model and hurst have no effect"] if shaped else []
-        notes = list(self._notes)
+        settings, notes = self.settings, list(self._notes)
         if settings.sizes != settings.size:
             notes.append(f"the smallest IMIX size is raised to {settings.sizes.smallest} to fit the header")
-        if self.target is None or self.expected is None:
-            return notes
-        if self.octaves[0] + 2 > deepest_octave(settings):
+        if self.unpaced and {"model", "hurst"} & settings.model_fields_set and settings.model != "constant":
+            notes.append("rate = max sends back to back, so the model and hurst have no effect")
+        if self.target and self.octaves[0] + 2 > deepest_octave(settings):
             needed = format_duration(2 ** (self.octaves[0] + 7) * settings.slot, 2)
             notes.append(f"at this rate the window is too short to measure H; window = {needed} would do")
-        if settings.calibrate and abs(self.expected - self.target) > NOTABLE_MISS:
-            cure = "a higher rate or coarser scales" if self.expected < self.target else "coarser scales"
-            notes.append(
-                f"H {self.target:g} is out of reach over these scales: expect {self.expected:.2f}. "
-                f"Try {cure}, or another model"
-            )
-        elif settings.calibrate and abs((shape.expected_coarse or 0) - self.target) > 3 * NOTABLE_MISS:
-            notes.append(
-                f"the logscale diagram bends: expect H {shape.expected_coarse:.2f} over the coarser scales"
-            )
-        if shape.model.caveat and not settings.calibrate:
-            notes.append(shape.model.caveat)
-        return notes
+        misses = (
+            _miss(stage) if settings.calibrate else stage.shape.model.caveat for stage in self.lanes[0].stages
+        )
+        return notes + [miss for miss in misses if miss][:1]
+
+
+def _miss(stage: Stage) -> str | None:
+    target, expected, coarse = stage.target, stage.shape.expected, stage.shape.expected_coarse
+    if target is None or expected is None or coarse is None:
+        return None
+    if abs(expected - target) > NOTABLE_MISS:
+        cure = "a higher rate, fewer sources or coarser scales" if expected < target else "coarser scales"
+        return f"H {target:g} is out of reach over these scales: expect {expected:.2f}. Try {cure}"
+    if abs(coarse - target) > 3 * NOTABLE_MISS:
+        return f"the logscale diagram bends: expect H {coarse:.2f} over the coarser scales"
+    return None

@@ -12,9 +12,9 @@ CHUNK = 2**16
 
 
 class Series:
-    def __init__(self, plan: Plan) -> None:
-        self.plan = plan
-        self.lanes: list[Packetizer] = plan.packetizers()
+    def __init__(self, plan: Plan, epoch: float | None = None) -> None:
+        self.plan, self._epoch = plan, epoch
+        self.lanes: list[Packetizer] = plan.packetizers(0, epoch)
         for packetizer, lane in zip(self.lanes, plan.lanes, strict=True):
             packetizer.allowed = packetizer.allowed if lane.count is None else lane.count
 
@@ -28,7 +28,7 @@ class Series:
 
     def switch(self, plan: Plan, slot: int | None = None) -> None:
         """Follow another plan with the same lanes, by default from the next slot on."""
-        lanes = plan.packetizers(self.slot if slot is None else slot)
+        lanes = plan.packetizers(self.slot if slot is None else slot, self._epoch)
         for new, old in zip(lanes, self.lanes, strict=True):
             new.allowed = old.allowed
         self.plan, self.lanes = plan, lanes

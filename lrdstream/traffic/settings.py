@@ -7,12 +7,31 @@ from pydantic import AfterValidator, Field, model_validator
 from lrdstream.errors import InputError, suggest
 from lrdstream.models import REGISTRY
 from lrdstream.schema import Schema
-from lrdstream.traffic.address import UrlField
+from lrdstream.traffic.address import SourceField, UrlField
+from lrdstream.traffic.marking import Dscp, Ecn
+from lrdstream.traffic.schedule import Daily, Schedule, StartField
 from lrdstream.traffic.sizes import Sizes, SizesField
 from lrdstream.traffic.units import ByteCount, Duration, RateField, Scales, format_duration
 
-SMALLEST_PAYLOAD = {"native": 18}
-TRANSPORT_KEYS = frozenset({"to", "emit", "wire", "pacing", "offload"})  # how packets leave, not which
+SMALLEST_PAYLOAD = {"native": 18, "iperf2": 20, "mgen": 28}
+MGEN_IPV6_PAYLOAD, LARGEST_MGEN = 40, 8192
+# These say how packets leave, and not which.
+TRANSPORT_KEYS = frozenset(
+    {
+        "to",
+        "emit",
+        "wire",
+        "pacing",
+        "offload",
+        "dscp",
+        "ecn",
+        "ttl",
+        "bind",
+        "device",
+        "buffer",
+        "congestion",
+    }
+)
 LONGEST_EXACT = 2**28  # slots; the run is generated once beforehand
 LONGEST_WINDOW = 2**40
 
@@ -74,11 +93,24 @@ class StreamSettings(Measured):
     seed: int | None = _key(None, "same seed and settings, same packets; random if unset", ge=0, lt=2**63)
     duration: Duration | None = _key(None, "stop after this time")
     count: int | None = _key(None, "stop after this many packets", ge=1, lt=2**62)
+    start: StartField | None = _key(None, "begin after a delay (10s), or at a moment (2030-01-31T08:00:00Z)")
+    schedule: Schedule | None = _key(None, "steps and ramps: 'at=10s rate=20M; at=1min hurst=0.9 ramp=30s'")
+    daily: Daily | None = _key(None, "factors of the rate by time of day, in UTC: 03:00=0.2,20:00=1.5")
+    flows: int = _key(1, "spread the sources over this many source ports or connections", ge=1, le=1024)
     to: UrlField | None = _key(None, "udp://, tcp://, ws:// or wss:// address to send to")
     emit: Literal["packets", "counts"] = _key("packets", "send the packets, or JSON counts of them")
-    wire: Literal["native"] = _key("native", "the header that packets carry")
+    wire: Literal["native", "iperf2", "mgen"] = _key("native", "the header: native, iperf2 or mgen")
     pacing: Literal["precise", "relaxed"] = _key("precise", "precise spins before a packet; relaxed never")
     offload: bool = _key(False, "allow UDP segmentation offload for packets that are already due")
+    dscp: Dscp | None = _key(None, "DiffServ code point: 0 to 63, or a name such as ef or af41")
+    ecn: Ecn | None = _key(None, "ECN bits of UDP packets: not-ect, ect0, ect1 or ce")
+    ttl: int | None = _key(
+        None, "time to live or hop limit; for multicast the system's default is 1", ge=1, le=255
+    )
+    bind: SourceField | None = _key(None, "source address, port or both; further flows take the next ports")
+    device: str | None = _key(None, "the interface to send from")
+    buffer: ByteCount | None = _key(None, "socket send buffer")
+    congestion: str | None = _key(None, "TCP congestion control, such as cubic or bbr")
     paused: bool = _key(False, "send nothing until resumed; the stream's clock keeps running")
 
     @model_validator(mode="after")
@@ -98,13 +130,32 @@ class StreamSettings(Measured):
         if self.horizon and self.horizon < 16 * self.slot:
             least = format_duration(16 * self.slot)
             raise InputError(f"horizon = {format_duration(self.horizon)}: must be at least 16 slots, {least}")
-        if self.peak and self.peak.bytes_per_second(self.sizes.mean) < 1.05 * self.rate.bytes_per_second(
-            self.sizes.mean
-        ):
-            raise InputError(f"peak = {self.peak}: must be at least 5% above the rate, {self.rate}")
-        floor = SMALLEST_PAYLOAD[self.wire]
+        if self.peak and self.peak.bytes_per_second(self.sizes.mean) < 1.05 * self.highest_rate:
+            raise InputError(f"peak = {self.peak}: must be at least 5% above the highest mean rate")
+        if (self.schedule or self.daily) and (self.exact_rate or self.rate.unpaced):
+            key = "schedule" if self.schedule else "daily"
+            raise InputError(
+                f"{key}: cannot go with {'exact_rate' if self.exact_rate else 'rate = max'}; drop one"
+            )
+        if "sources" in self.model_fields_set and self.flows > self.sources:
+            raise InputError(f"flows = {self.flows}: each needs a source, and sources is {self.sources}")
+        return self
+
+    @model_validator(mode="after")
+    def _check_transport(self) -> Self:
+        floor, over_udp = self.smallest_payload, not self.to or self.to.scheme == "udp"
         if self.sends_packets and self.sizes.smallest < floor:
             raise InputError(f"size = {self.size}: the {self.wire} header needs at least {floor} bytes")
+        if self.wire == "mgen" and self.sizes.largest > LARGEST_MGEN:
+            raise InputError(f"size = {self.size}: MGEN reads at most {LARGEST_MGEN} bytes")
+        if self.wire != "native" and not (over_udp and self.emit == "packets"):
+            raise InputError(f"wire = {self.wire}: this is for packets over udp://; use native here")
+        if self.ecn and not over_udp:
+            raise InputError(f"ecn = {self.ecn}: TCP sets these bits itself; this key is for udp://")
+        if self.congestion and over_udp:
+            raise InputError(f"congestion = {self.congestion}: this key is for tcp://, ws:// and wss://")
+        if self.bind and self.bind.port + self.flows > 65536:
+            raise InputError(f"bind = {self.bind}: {self.flows} flows would pass port 65535; start lower")
         return self
 
     @property
@@ -114,12 +165,23 @@ class StreamSettings(Measured):
     @property
     def highest_rate(self) -> float:
         """The highest mean that it will have, in bytes a second."""
-        return self.rate.bytes_per_second(self.sizes.mean)
+        rates = [self.rate, *(step.rate for step in self.schedule or () if step.rate)]
+        highest = max(rate.bytes_per_second(self.sizes.mean) for rate in rates)
+        return highest * max((factor for _, factor in self.daily or ()), default=1)
+
+    @property
+    def tos(self) -> int:
+        return (self.dscp or 0) << 2 | (self.ecn or 0)
+
+    @property
+    def smallest_payload(self) -> int:
+        ipv6 = self.to and ":" in self.to.at.host
+        return MGEN_IPV6_PAYLOAD if self.wire == "mgen" and ipv6 else SMALLEST_PAYLOAD[self.wire]
 
     @property
     def sizes(self) -> Sizes:
         """`size`, with the smallest of IMIX raised to fit the header."""
-        return self.size.at_least(SMALLEST_PAYLOAD[self.wire]) if self.size.written == "imix" else self.size
+        return self.size.at_least(self.smallest_payload) if self.size.written == "imix" else self.size
 
     def changed(self, **keys: Any) -> "StreamSettings":
         """These settings with some keys replaced; None puts a key back to its default."""
@@ -129,6 +191,7 @@ class StreamSettings(Measured):
 class ReceiverSettings(Measured):
     listen: UrlField = Field(description="udp://, tcp:// or ws:// address to listen on")
     buffer: ByteCount = _key("8MiB", "socket receive buffer for UDP; the kernel may grant less")
+    device: str | None = _key(None, "the interface to listen on, and to join a multicast group on")
     offload: bool = _key(False, "let the kernel merge UDP datagrams; they then share one timestamp")
     max_flows: int = _key(256, "flows measured at once; packets of further ones are counted", ge=1, le=65536)
     expire: Duration = _key("1min", "forget a flow after this much silence")

@@ -128,6 +128,7 @@ def _parse_scales(given: Any) -> tuple[float, float]:
 _TO_DURATION = PlainSerializer(lambda seconds: format_duration(seconds), return_type=str)
 TO_TEXT = PlainSerializer(lambda value: str(value), return_type=str)
 Duration = Annotated[float, PlainValidator(_positive_duration), _TO_DURATION, as_text("number")]
+TimeOrZero = Annotated[float, PlainValidator(parse_duration), _TO_DURATION, as_text("number")]
 RateField = Annotated[Rate, PlainValidator(_positive_rate), TO_TEXT, as_text("number")]
 ByteCount = Annotated[int, PlainValidator(parse_bytes), as_text("integer")]
 Scales = Annotated[

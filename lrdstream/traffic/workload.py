@@ -1,4 +1,8 @@
-"""A model scaled to a rate: the bytes of work in each slot."""
+"""A model scaled to a rate, and led along its course: the bytes of work in each slot."""
+
+from bisect import bisect_right
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -7,17 +11,53 @@ from lrdstream.traffic.calibration import Shape
 from lrdstream.traffic.ceiling import noisy
 
 
+@dataclass(frozen=True)
+class Stage:
+    first_slot: int
+    target: float | None
+    shape: Shape
+
+
+def stage_at(stages: list[Stage], slot: int) -> int:
+    return max(bisect_right(stages, slot, key=lambda stage: stage.first_slot) - 1, 0)
+
+
 class Workload:
-    def __init__(self, shape: Shape, bytes_per_slot: float, seed: int, path: tuple[int, ...]) -> None:
-        """Workloads with the same seed and different paths are independent."""
-        model_seed, noise_seed = np.random.SeedSequence(seed, spawn_key=path).spawn(2)
-        self._model = shape.model.twin(model_seed)
-        self._rng = np.random.default_rng(noise_seed)
-        self._shape, self._bytes_per_slot = shape, bytes_per_slot
-        self.gain = shape.gain
+    def __init__(
+        self,
+        stages: list[Stage],
+        bytes_per_slot: float,
+        factors: Callable[[Floats], Floats] | None,
+        seed: np.random.SeedSequence,
+        first_slot: int,
+    ) -> None:
+        """`factors` gives the rate in some slots over the first rate; None if it never changes."""
+        self.scale = 1.0
+        self._stages, self._bytes_per_slot, self._factors = stages, bytes_per_slot, factors
+        self._seed, self._slot = seed, first_slot
+        self._rng = np.random.default_rng(seed.spawn(1)[0])
+        self._law = stages[stage_at(stages, first_slot)].shape.model
+        self._model = self._law.twin(seed.spawn(1)[0])
 
     def take(self, slots: int) -> Floats:
-        work = self.gain * noisy(self._model.take(slots) / self._model.mean, self._shape.noise, self._rng)
-        if self._shape.ceiling:
-            np.minimum(work, self._shape.ceiling, out=work)
-        return work * self._bytes_per_slot
+        index = stage_at(self._stages, self._slot)
+        if (
+            index + 1 < len(self._stages)
+            and (left := self._stages[index + 1].first_slot - self._slot) < slots
+        ):
+            return np.concatenate([self.take(left), self.take(slots - left)])
+        shape = self._stages[index].shape
+        if shape.model.hurst != self._law.hurst and not np.isnan(self._law.hurst):
+            self._law, self._model = shape.model, shape.model.twin(self._seed.spawn(1)[0])
+
+        model = self._model
+        factors = self._factors(self._slot + np.arange(slots, dtype=np.float64)) if self._factors else 1.0
+        self._slot += slots
+        if model.whole_packets and self._factors:  # scaled, Poisson counts would no longer be Poisson
+            work = self._rng.poisson(model.mean * factors) / (model.mean * np.maximum(factors, 1e-300))
+        else:
+            work = noisy(model.take(slots) / model.mean, shape.noise, self._rng)
+        work *= self.scale * shape.gain
+        if shape.ceiling:
+            np.minimum(work, shape.ceiling, out=work)
+        return np.asarray(work * (self._bytes_per_slot * factors))

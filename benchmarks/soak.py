@@ -1,0 +1,137 @@
+"""Runs the daemon under abuse, on loopback, and checks that it stays flat and loses count of nothing.
+
+Receivers are killed, the config is reloaded (every third time a bad one), streams and receivers come
+and go through the API, and subscribers stall. Usage: soak.py [MINUTES], by default 20. Linux only.
+"""
+
+import contextlib
+import json
+import random
+import signal
+import socket
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+import urllib.request
+from pathlib import Path
+from typing import Any
+
+from lrdstream.daemon.config import load
+from lrdstream.net.sockets import free_udp_port
+from lrdstream.traffic.plan import Plan
+from lrdstream.traffic.series import Series
+
+LRDSTREAM = [sys.executable, "-m", "lrdstream"]
+MODELS = ("onoff", "clegg", "fgn", "mginf", "poisson")
+GROWTH_ALLOWED = {"MiB": 8, "threads": 2, "descriptors": 8}  # from the second quarter to the last
+ROUND = 3.0
+
+
+class Soak:
+    def __init__(self, seconds: int, folder: Path) -> None:
+        self.http, self.path, self.random = free_udp_port(), folder / "soak.toml", random.Random(1)
+        self.urls = {scheme: f"{scheme}://127.0.0.1:{free_udp_port()}" for scheme in ("udp", "tcp", "ws")}
+        self.own = f"udp://127.0.0.1:{free_udp_port()}"
+        kept = {scheme: f"to = '{url}'" for scheme, url in self.urls.items()}
+        kept |= {
+            "counts": f"to = '{self.urls['tcp']}'\nemit = 'counts'",
+            "own": f"to = '{self.own}'\nflows = 3",
+        }
+        kept |= {"served": "slot = '100us'"}
+        self.base = f"[http]\nlisten = '127.0.0.1:{self.http}'\n"
+        self.base += f"[receivers.own]\nlisten = '{self.own}'\nexpire = '10s'\n"
+        for seed, (name, keys) in enumerate(kept.items()):
+            self.base += f"[streams.{name}]\nrate = '2000pps'\nseed = {seed}\nduration = {seconds}\n{keys}\n"
+        self.path.write_text(self.base)
+        self.kept = load(self.path).streams
+        self.receivers: dict[str, subprocess.Popen[bytes]] = {}
+        self.stalled: list[socket.socket] = []
+
+    def call(self, method: str, path: str, body: Any = None) -> bytes:
+        data = None if body is None else json.dumps(body).encode()
+        request = urllib.request.Request(f"http://127.0.0.1:{self.http}{path}", data, method=method)
+        with urllib.request.urlopen(request, timeout=60) as response:
+            return response.read()
+
+    def abuse(self, turn: int, daemon: subprocess.Popen[bytes]) -> None:
+        url = self.random.choice(list(self.urls.values()))
+        if running := self.receivers.pop(url, None):
+            running.kill()
+            running.wait()
+        else:
+            quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+            self.receivers[url] = subprocess.Popen(
+                [*LRDSTREAM, "receive", url, "--duration", "10min"], **quiet
+            )
+
+        hurst = 7 if turn % 3 == 0 else round(self.random.uniform(0.6, 0.9), 1)
+        self.path.write_text(self.base + f"[streams.file{turn % 2}]\nhurst = {hurst}\nto = '{self.own}'\n")
+        daemon.send_signal(signal.SIGHUP)
+
+        to = self.random.choice([self.own, *self.urls.values()])
+        self.call("PUT", f"/api/v1/streams/churn{turn}", {"model": MODELS[turn % len(MODELS)], "to": to})
+        self.call("PATCH", f"/api/v1/streams/churn{turn}", {"rate": f"{self.random.randint(1, 20)}Mbit/s"})
+        self.call("PUT", f"/api/v1/receivers/churn{turn}", {"listen": f"{url.split(':')[0]}://127.0.0.1:0"})
+        for kind in ("streams", "receivers") if turn >= 3 else ():
+            self.call("DELETE", f"/api/v1/{kind}/churn{turn - 3}")
+        self.call("GET", "/metrics")
+
+        self.stalled.append(socket.create_connection(("127.0.0.1", self.http)))
+        self.stalled[-1].sendall(
+            b"GET /api/v1/streams/served/ws HTTP/1.1\r\nHost: localhost\r\nUpgrade: websocket\r\n"
+            b"Connection: Upgrade\r\nSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n"
+            b"Sec-WebSocket-Version: 13\r\n\r\n"
+        )
+        if len(self.stalled) > 20:
+            self.stalled.pop(0).close()
+
+
+def usage(pid: int) -> dict[str, float]:
+    status = dict(line.split(":", 1) for line in Path(f"/proc/{pid}/status").read_text().splitlines())
+    descriptors = len(list(Path(f"/proc/{pid}/fd").iterdir()))
+    return {
+        "MiB": int(status["VmRSS"].split()[0]) / 1024,
+        "threads": int(status["Threads"]),
+        "descriptors": descriptors,
+    }
+
+
+def main() -> int:
+    seconds = round(60 * float(sys.argv[1] if len(sys.argv) > 1 else 20))
+    with contextlib.ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        soak, log = Soak(seconds, folder), folder / "log"
+        command = [*LRDSTREAM, "run", str(soak.path), "--json"]
+        daemon = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=stack.enter_context(log.open("w")))
+        stack.callback(lambda: [each.kill() for each in (daemon, *soak.receivers.values())])
+        while "open http" not in log.read_text() and daemon.poll() is None:
+            time.sleep(0.2)
+        samples, end = [], time.monotonic() + seconds + 2
+        while time.monotonic() < end:
+            soak.abuse(len(samples), daemon)
+            time.sleep(ROUND)
+            samples.append(usage(daemon.pid))
+        daemon.terminate()
+        reports = {each["name"]: each for each in json.loads(daemon.communicate(timeout=10)[0])["streams"]}
+        checks = [daemon.returncode == 0, "Traceback" not in log.read_text()]
+        print(f"{len(samples)} rounds; exit status {daemon.returncode}" if all(checks) else log.read_text())
+
+    for key, allowed in GROWTH_ALLOWED.items():
+        size = len(samples) // 4
+        quarters = [statistics.median(each[key] for each in samples[at * size :][:size]) for at in range(4)]
+        checks.append(quarters[3] - quarters[1] <= allowed)
+        print(f"{key:<12}by quarter: {', '.join(f'{value:.1f}' for value in quarters)}")
+    for name, settings in soak.kept.items():
+        planned = sum(int(packets.sum()) for packets, _ in Series(Plan(settings)).chunks())
+        sent, skipped, failed = (reports[name][key] for key in ("packets", "skipped", "failed"))
+        missing = planned - sent - skipped - failed
+        checks.append(missing == 0)
+        print(f"{name:<12}planned {planned} - sent {sent} - skipped {skipped} - failed {failed} = {missing}")
+    print("passed" if all(checks) else "FAILED")
+    return not all(checks)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,54 @@
+"""A stream's schedule and daily profile as curves over its slots."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from lrdstream.numerics import Floats
+from lrdstream.traffic.schedule import DAY
+from lrdstream.traffic.settings import StreamSettings
+
+HURST_STEP = 0.02  # a ramp of H goes in steps of at most this
+RATE_STAGES = 4  # in a ramp of rate, each calibrated for its own rate
+
+
+class Course:
+    def __init__(self, settings: StreamSettings, hurst: float | None) -> None:
+        self.steady = not (settings.schedule or settings.daily)
+        self._slot, self._daily = settings.slot, settings.daily
+        size = settings.sizes.mean
+        points = [(0.0, 1.0, hurst or 0.0)]  # slot, rate over the first rate, H
+        for step in settings.schedule or ():
+            _, factor, level = points[-1]
+            begin = max(round(step.at / settings.slot) - 0.5, points[-1][0])
+            points.append((begin, factor, level))
+            factor = (
+                step.rate.bytes_per_second(size) / settings.rate.bytes_per_second(size)
+                if step.rate
+                else factor
+            )
+            points.append((begin + round(step.ramp / settings.slot), factor, step.hurst or level))
+        self._slots, self._factors, self._levels = np.array(points).T
+
+    def factors(self, slots: Floats, epoch: float) -> Floats:
+        """The rate in these slots over the first rate. `epoch` is the Unix time of slot 0."""
+        factors = np.interp(slots + 1e-6, self._slots, self._factors)
+        if self._daily:
+            times, levels = np.array(self._daily).T
+            factors *= np.interp(epoch + slots * self._slot, times, levels, period=DAY)
+        return np.asarray(factors)
+
+    def stages(self) -> Iterator[tuple[int, float, float]]:
+        """First slot, rate factor and H of each stretch that is calibrated as one."""
+        for index, begin in enumerate(self._slots):
+            following = min(index + 1, len(self._slots) - 1)
+            length = self._slots[following] - begin
+            if length == 0 and following != index:
+                continue
+            rise, growth = (each[following] - each[index] for each in (self._levels, self._factors))
+            parts = max(math.ceil(abs(rise) / HURST_STEP - 1e-9), RATE_STAGES if growth else 1)
+            for part in range(parts):
+                middle = (part + 0.5) / parts
+                factor, level = self._factors[index] + middle * growth, self._levels[index] + middle * rise
+                yield math.ceil(begin + length * part / parts), float(factor), round(float(level), 4)
