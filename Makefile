@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint clean
+.PHONY: run test lint bench clean
 
 run: .venv/.base
 	$(BIN)/lrdstream run
@@ -14,8 +14,17 @@ lint: .venv/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+bench: .venv/.test .venv-peers/.done
+	$(BIN)/python -m benchmarks.compare --peers .venv-peers/bin/python
+
+# Apart from ours, since whittlehurst holds numpy back.
+.venv-peers/.done:
+	$(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/pip install --quiet whittlehurst pyelw
+	@touch $@
+
 clean:
-	rm -rf .venv dist
+	rm -rf .venv .venv-peers dist
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "lrdstream needs Python 3.11 or later: make PYTHON=python3.11")'

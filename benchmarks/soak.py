@@ -1,7 +1,9 @@
 """Runs the daemon under abuse, on loopback, and checks that it stays flat and loses count of nothing.
 
 Receivers are killed, the config is reloaded (every third time a bad one), streams and receivers come
-and go through the API, and subscribers stall. Usage: soak.py [MINUTES], by default 20. Linux only.
+and go through the API, and subscribers stall. Linux only.
+
+    python -m benchmarks.soak [MINUTES]    (by default 20)
 """
 
 import contextlib
@@ -18,12 +20,12 @@ import urllib.request
 from pathlib import Path
 from typing import Any
 
+from benchmarks.harness import LRDSTREAM, upgrade_request, usage
 from lrdstream.daemon.config import load
 from lrdstream.net.sockets import free_udp_port
 from lrdstream.traffic.plan import Plan
 from lrdstream.traffic.series import Series
 
-LRDSTREAM = [sys.executable, "-m", "lrdstream"]
 MODELS = ("onoff", "clegg", "fgn", "mginf", "poisson")
 GROWTH_ALLOWED = {"MiB": 8, "threads": 2, "descriptors": 8}  # from the second quarter to the last
 ROUND = 3.0
@@ -79,23 +81,9 @@ class Soak:
         self.call("GET", "/metrics")
 
         self.stalled.append(socket.create_connection(("127.0.0.1", self.http)))
-        self.stalled[-1].sendall(
-            b"GET /api/v1/streams/served/ws HTTP/1.1\r\nHost: localhost\r\nUpgrade: websocket\r\n"
-            b"Connection: Upgrade\r\nSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n"
-            b"Sec-WebSocket-Version: 13\r\n\r\n"
-        )
+        self.stalled[-1].sendall(upgrade_request("/api/v1/streams/served/ws"))
         if len(self.stalled) > 20:
             self.stalled.pop(0).close()
-
-
-def usage(pid: int) -> dict[str, float]:
-    status = dict(line.split(":", 1) for line in Path(f"/proc/{pid}/status").read_text().splitlines())
-    descriptors = len(list(Path(f"/proc/{pid}/fd").iterdir()))
-    return {
-        "MiB": int(status["VmRSS"].split()[0]) / 1024,
-        "threads": int(status["Threads"]),
-        "descriptors": descriptors,
-    }
 
 
 def main() -> int:

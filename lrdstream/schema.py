@@ -19,6 +19,8 @@ def _listed(given: Any) -> Any:
 
 
 Numbers = Annotated[tuple[float, ...], BeforeValidator(_listed)]  # a list, one number, or "1,2"
+Integers = Annotated[tuple[int, ...], BeforeValidator(_listed)]
+Names = Annotated[tuple[str, ...], BeforeValidator(_listed)]
 
 
 class Schema(BaseModel):

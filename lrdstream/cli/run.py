@@ -5,6 +5,7 @@ import click
 
 from lrdstream.cli import options, output
 from lrdstream.cli.foreground import run_until_signal
+from lrdstream.errors import located
 
 
 @click.command("run")
@@ -24,7 +25,8 @@ def command(path: Path | None, listen: str | None, as_json: bool) -> None:
     read = partial(load, path, listen) if path else None
     config = read() if read else demo(free_udp_port(), listen)
     output.announce_compiling()
-    engine = Engine()
+    with located("pacer."):
+        engine = Engine(config.pacer)
     run_until_signal(serve(config, engine, read))
     streams = [stream.report() for stream in engine.streams.values()]
     receivers = [{"name": name} | each.report(retired=True) for name, each in engine.receivers.items()]

@@ -4,23 +4,25 @@ import click
 
 from lrdstream.cli import options, output
 from lrdstream.cli.foreground import every, run_until_signal
-from lrdstream.traffic.settings import StreamSettings
+from lrdstream.traffic.settings import PacerSettings, StreamSettings
 
 
 @click.command("send")
 @click.argument("url")
 @options.flags_of(StreamSettings, leave_out={"to"})
+@options.flags_of(PacerSettings)
 @options.config_flags
 @options.json_flag
 def command(url: str, as_json: bool, **flags: Any) -> None:
     """Send one stream to URL (udp://, tcp://, ws:// or wss://), with a report each second."""
+    pacing = PacerSettings.parse(options.given({key: flags.pop(key) for key in PacerSettings.model_fields}))
     settings = options.stream_settings(flags | {"to": url}).changed(paused=None)
     name = flags["stream"] or "send"
 
     from lrdstream.daemon.engine import Engine
 
     output.announce_compiling()
-    engine = Engine()
+    engine = Engine(pacing)
 
     async def send() -> None:
         async with engine:

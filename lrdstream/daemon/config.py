@@ -13,7 +13,7 @@ from lrdstream.analysis.encoding import decode
 from lrdstream.errors import InputError, located
 from lrdstream.schema import Schema
 from lrdstream.traffic.address import HostPortField
-from lrdstream.traffic.settings import ReceiverSettings, StreamSettings
+from lrdstream.traffic.settings import PacerSettings, ReceiverSettings, StreamSettings
 from lrdstream.traffic.units import ByteCount, RateField
 
 LARGEST_FILE = 2**24
@@ -83,12 +83,13 @@ class ApiSettings(Schema):
 class Config(Schema):
     http: HttpSettings = Field(default_factory=lambda: HttpSettings.parse({}))
     api: ApiSettings = Field(default_factory=lambda: ApiSettings.parse({}))
+    pacer: PacerSettings = Field(default_factory=PacerSettings)
     streams: dict[Name, StreamSettings] = Field(default_factory=dict)
     receivers: dict[Name, ReceiverSettings] = Field(default_factory=dict)
 
     def differs_until_restart(self, other: "Config") -> list[str]:
         """The keys that differ and that a reload cannot apply."""
-        keys = ("http.listen", "http.tls_cert", "http.tls_key")
+        keys = ("http.listen", "http.tls_cert", "http.tls_key", "pacer")
         return [key for key in keys if attrgetter(key)(self) != attrgetter(key)(other)]
 
     def to_toml(self) -> str:

@@ -14,7 +14,7 @@ from lrdstream.errors import located
 from lrdstream.net import clock
 from lrdstream.net.pacer import Pacers
 from lrdstream.net.receivers import Receiver, open_receiver
-from lrdstream.traffic.settings import ReceiverSettings, StreamSettings
+from lrdstream.traffic.settings import PacerSettings, ReceiverSettings, StreamSettings
 
 TICK = 20 * clock.MILLISECOND
 CALM_TICK = 100 * clock.MILLISECOND
@@ -24,10 +24,10 @@ SAMPLES_A_SECOND = 100  # points of trend, over all streams
 
 
 class Engine:
-    def __init__(self, pacers: Pacers | None = None) -> None:
+    def __init__(self, pacing: PacerSettings | None = None) -> None:
         self.streams: dict[str, Stream] = {}
         self.receivers: dict[str, Receiver] = {}
-        self.pacers = pacers or Pacers()
+        self.pacers = Pacers(pacing)
         self._log = ThrottledLog("receivers")
 
     async def __aenter__(self) -> Self:

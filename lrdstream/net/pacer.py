@@ -2,7 +2,9 @@
 
 import asyncio
 import errno
+import os
 import socket
+import sys
 import threading
 import time
 
@@ -13,15 +15,19 @@ from lrdstream.net import clock, libc, outbox, pacer_loop
 from lrdstream.net.memory import publish, read
 from lrdstream.net.outbox import Outbox, next_due, settle, stage, wipe
 from lrdstream.net.pacer_loop import HEARTBEAT, STOP, USED
+from lrdstream.traffic.settings import PacerSettings
 
 MOST_LINKS = 16384
+MOST_THREADS = 8  # unless more are asked for
+FULL_LOAD = 1e6  # packets a second that fill a thread
 STUCK_AFTER = 2 * clock.SECOND
 
 
 class Pacer:
     """One thread that sends the UDP packets of many flows on time."""
 
-    def __init__(self) -> None:
+    def __init__(self, cpu: int | None = None) -> None:
+        self.loads: dict[int, float] = {}  # packets a second, by place
         self._control = np.zeros(3, np.int64)
         self._table = np.zeros(MOST_LINKS, np.int64)
         self._links: dict[int, tuple[Outbox, socket.socket]] = {}  # keeps what the thread reads alive
@@ -29,18 +35,20 @@ class Pacer:
         target = self._run_tuned if libc.tuned() else self._run_plain
         self._thread = threading.Thread(target=target, name="pacer", daemon=True)
         self._thread.start()
+        if cpu is not None and sys.platform == "linux":
+            os.sched_setaffinity(self._thread.native_id or 0, {cpu})
 
     @property
     def stuck(self) -> bool:
         return clock.now() - max(read(self._control, HEARTBEAT), self._started) > STUCK_AFTER
 
-    def add(self, box: Outbox, sock: socket.socket) -> int:
+    def add(self, box: Outbox, sock: socket.socket, load: float) -> int:
         """Begin to serve a flow, and return its place."""
         place = next((place for place in range(MOST_LINKS) if place not in self._links), None)
         if place is None:
             raise InputError(f"flows: one pacer serves at most {MOST_LINKS}")
         box.link[outbox.FD] = sock.fileno()
-        self._links[place] = box, sock
+        self._links[place], self.loads[place] = (box, sock), min(load, FULL_LOAD)
         publish(self._table, place, box.link.ctypes.data)
         publish(self._control, USED, max(self._control[USED], place + 1))
         return place
@@ -51,7 +59,7 @@ class Pacer:
         publish(link, outbox.STATE, outbox.STOPPING)
         for _ in range(200):
             if read(link, outbox.STATE) == outbox.RELEASED:
-                del self._links[place]
+                del self._links[place], self.loads[place]
                 return True
             await asyncio.sleep(0.005)
         return False
@@ -89,9 +97,16 @@ class Pacer:
 
 
 class Pacers:
-    """The pacer threads of a process, started when they are first needed."""
+    """The pacer threads of a process. One is started when the others all have work and cores are left."""
 
-    def __init__(self) -> None:
+    def __init__(self, settings: PacerSettings | None = None) -> None:
+        settings = settings or PacerSettings()
+        cores = usable_cpus()
+        for cpu in set(settings.cpus) - cores:
+            raise InputError(f"cpus = {cpu}: this process may run on {', '.join(map(str, sorted(cores)))}")
+        self._cpus = settings.cpus
+        # One core is left for the event loop, which feeds them.
+        self._most = settings.threads or len(settings.cpus) or min(max(len(cores) - 1, 1), MOST_THREADS)
         self._pacers: list[Pacer] = []
 
     @property
@@ -99,13 +114,19 @@ class Pacers:
         return any(pacer.stuck for pacer in self._pacers)
 
     def choose(self) -> Pacer:
-        if not self._pacers:
-            self._pacers.append(Pacer())
-        return self._pacers[0]
+        if len(self._pacers) < self._most and all(pacer.loads for pacer in self._pacers):
+            self._pacers.append(
+                Pacer(self._cpus[len(self._pacers) % len(self._cpus)] if self._cpus else None)
+            )
+        return min(self._pacers, key=lambda pacer: sum(pacer.loads.values()))
 
     def close(self) -> None:
         for pacer in self._pacers:
             pacer.close()
+
+
+def usable_cpus() -> set[int]:
+    return os.sched_getaffinity(0) if sys.platform == "linux" else set(range(os.cpu_count() or 1))
 
 
 def compile_pacer() -> None:

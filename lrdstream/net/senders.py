@@ -81,7 +81,9 @@ class UdpSender(Sender):
             link[outbox.FLOW] = self._port
         self._errors_seen = 0
         self._pacer = pacers.choose()
-        self._place = self._pacer.add(self.outbox, self._sock)
+        self._place = self._pacer.add(
+            self.outbox, self._sock, settings.highest_rate / settings.sizes.mean / settings.flows
+        )
 
     @property
     def flow_number(self) -> int:

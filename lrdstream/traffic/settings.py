@@ -6,7 +6,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from lrdstream.errors import InputError, suggest
 from lrdstream.models import REGISTRY
-from lrdstream.schema import Schema
+from lrdstream.schema import Integers, Schema
 from lrdstream.traffic.address import SourceField, UrlField
 from lrdstream.traffic.marking import Dscp, Ecn
 from lrdstream.traffic.schedule import Daily, Schedule, StartField
@@ -202,3 +202,10 @@ class ReceiverSettings(Measured):
         if self.listen.scheme == "wss":
             raise InputError(f"listen = {self.listen}: receivers do not speak TLS; use ws:// behind a proxy")
         return self
+
+
+class PacerSettings(Schema):
+    threads: int | None = _key(
+        None, "most threads that send UDP; by default one less than the cores", ge=1, le=256
+    )
+    cpus: Integers = _key((), "pin those threads to these CPUs, in turn: 2,3")

@@ -19,7 +19,9 @@ from tests.support import (
 )
 
 
-@pytest.mark.parametrize("flags", ["--count 700", "--duration 1s --size imix", "--count 90 --size 20"])
+@pytest.mark.parametrize(
+    "flags", ["--count 700", "--duration 1s --size imix", "--count 90 --size 20 --rate 500pps"]
+)
 def test_iperf_s_server_counts_our_packets(flags):
     require("iperf")
     port = free_port()

@@ -1,0 +1,51 @@
+"""`make bench`: prints the table of docs/performance.md. Linux only; everything stays on loopback."""
+
+import argparse
+import os
+import shutil
+import sys
+from functools import partial
+from pathlib import Path
+
+from benchmarks import daemon_load, numerics, wire_speed
+
+PEERS = {"iperf": "iperf", "iperf3": "iperf3", "mgen": "mgen", "ITGSend": "d-itg"}
+
+
+def stolen_and_total() -> tuple[int, int]:
+    ticks = list(map(int, Path("/proc/stat").read_text().split()[1:9]))
+    return ticks[7], sum(ticks)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--peers", required=True, help="a Python that has whittlehurst and pyelw")
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("parts", nargs="*", help="by default, all")
+    arguments = parser.parse_args()
+    if missing := [package for program, package in PEERS.items() if not shutil.which(program)]:
+        sys.exit(f"the peers are missing; on Debian: apt-get install {' '.join(missing)}")
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
+    parts = {
+        "throughput": wire_speed.throughput,
+        "timing": wire_speed.timing,
+        "streams": daemon_load.many_streams,
+        "subscribers": daemon_load.many_subscribers,
+        "chain": numerics.chain,
+        "peers": partial(numerics.against_peers, python=arguments.peers),
+        "live": numerics.live_estimator,
+        "start": daemon_load.start,
+    }
+    before = stolen_and_total()
+    print("| Work | Target | Measured | Met |\n|---|---|---|---|")
+    for name in arguments.parts or parts:
+        for work, target, measured, met in parts[name](arguments.rounds):
+            print(f"| {work} | {target} | {measured} | {'yes' if met else '**no**'} |", flush=True)
+    stolen, total = (after - earlier for earlier, after in zip(before, stolen_and_total(), strict=True))
+    print(
+        f"\n{os.cpu_count()} CPUs, Linux {os.uname().release}; the hypervisor took {stolen / total:.1%} of their time."
+    )
+
+
+if __name__ == "__main__":
+    main()
