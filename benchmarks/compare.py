@@ -42,9 +42,8 @@ def main() -> None:
         for work, target, measured, met in parts[name](arguments.rounds):
             print(f"| {work} | {target} | {measured} | {'yes' if met else '**no**'} |", flush=True)
     stolen, total = (after - earlier for earlier, after in zip(before, stolen_and_total(), strict=True))
-    print(
-        f"\n{os.cpu_count()} CPUs, Linux {os.uname().release}; the hypervisor took {stolen / total:.1%} of their time."
-    )
+    machine = f"{os.cpu_count()} CPUs, Linux {os.uname().release}"
+    print(f"\n{machine}; the hypervisor took {stolen / total:.1%} of their time.")
 
 
 if __name__ == "__main__":

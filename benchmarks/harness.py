@@ -79,4 +79,5 @@ def ratio(rounds: Rounds, ours: str, *theirs: str) -> float:
 
 def upgrade_request(path: str) -> bytes:
     key = "Sec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\nSec-WebSocket-Version: 13"
-    return f"GET {path} HTTP/1.1\r\nHost: localhost\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n{key}\r\n\r\n".encode()
+    upgrade = "Upgrade: websocket\r\nConnection: Upgrade"
+    return f"GET {path} HTTP/1.1\r\nHost: localhost\r\n{upgrade}\r\n{key}\r\n\r\n".encode()

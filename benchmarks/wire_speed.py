@@ -39,7 +39,8 @@ def command(template: str, port: int) -> list[str]:
 
 
 def mgen(rate: int, size: int) -> str:
-    return f"mgen event | on 1 udp dst 127.0.0.1/{{port}} periodic [{rate} {size}] count {3_000_000 if rate < 0 else 6 * rate}"
+    count = 3_000_000 if rate < 0 else 6 * rate
+    return f"mgen event | on 1 udp dst 127.0.0.1/{{port}} periodic [{rate} {size}] count {count}"
 
 
 def delivered(template: str) -> float:

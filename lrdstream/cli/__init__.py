@@ -22,6 +22,7 @@ COMMANDS = {
     "analyze": "Estimate H of a trace or a capture.",
     "fit": "Write a config that imitates a trace.",
     "queue": "Show backlog and loss of a trace or a stream in a queue.",
+    "fleet": "Run one experiment on several hosts.",
     "models": "List the models and their parameters.",
 }
 

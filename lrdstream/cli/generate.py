@@ -60,7 +60,7 @@ def command(slots: int | None, target: str, as_json: bool, **flags: Any) -> None
     def measured(chunks: Chunks) -> Iterator[tuple[Ints, Ints]]:
         with Progress("generating") as progress:
             for packets, sizes in chunks:
-                meter.add(packets, sizes)
+                meter.add(packets)
                 for key, added in (
                     ("slots", len(packets)),
                     ("packets", packets.sum()),

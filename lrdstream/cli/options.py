@@ -21,7 +21,7 @@ def flags_of(schema: type[Schema], leave_out: Collection[str] = ()) -> Callable[
     def decorate(function: F) -> F:
         fields = sorted(schema.model_fields.items(), key=lambda item: item[0] in Measured.model_fields)
         for key, field in reversed(fields):
-            if key in leave_out or key == "paused":  # only a daemon can resume
+            if key in leave_out or key in ("paused", "hosts"):  # these mean nothing to one foreground process
                 continue
             flag, text = key.replace("_", "-"), field.description or ""
             text = f"{text[:1].upper()}{text[1:]}."

@@ -24,6 +24,8 @@ def command(path: Path | None, listen: str | None, as_json: bool) -> None:
 
     read = partial(load, path, listen) if path else None
     config = read() if read else demo(free_udp_port(), listen)
+    if config.named_hosts:
+        output.note("hosts: only `lrdstream fleet run` reads this key; here everything runs on this machine")
     output.announce_compiling()
     with located("pacer."):
         engine = Engine(config.pacer)

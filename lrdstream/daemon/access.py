@@ -5,9 +5,11 @@ import hmac
 import ipaddress
 import socket
 import ssl
+from collections.abc import Callable
 from urllib.parse import urlsplit
 
 from aiohttp import web
+from aiohttp.typedefs import Handler, Middleware
 
 from lrdstream.daemon.config import HttpSettings
 from lrdstream.daemon.token import TOKEN_VARIABLE, find_token
@@ -15,6 +17,11 @@ from lrdstream.errors import InputError
 from lrdstream.net.sockets import Endpoint
 
 OPEN_PATHS = ("/metrics", "/healthz")
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'; base-uri 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-cache",
+}
 
 
 class RefusedError(InputError):
@@ -62,6 +69,27 @@ class Access:
             return name in self._names or ipaddress.ip_address(name).is_loopback or not self._loopback
         except ValueError:
             return False
+
+
+def guard(access: Callable[[], Access]) -> Middleware:
+    """Checks every request, and turns refusals and bad input into JSON."""
+
+    @web.middleware
+    async def guarded(request: web.Request, handler: Handler) -> web.StreamResponse:
+        try:
+            access().check(request)
+            response = await handler(request)
+        except InputError as error:
+            response = web.json_response({"error": str(error)}, status=getattr(error, "status", 400))
+            if response.status == 401:  # with Basic, a browser asks for the token as a password
+                response.headers.extend(
+                    ("WWW-Authenticate", way) for way in ('Basic realm="lrdstream"', "Bearer")
+                )
+        if not response.prepared:
+            response.headers.update(_HEADERS)
+        return response
+
+    return guarded
 
 
 def _credential(request: web.Request) -> str:

@@ -8,19 +8,14 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from lrdstream.daemon import live, openapi
-from lrdstream.daemon.access import RefusedError
+from lrdstream.daemon.access import RefusedError, guard
 from lrdstream.daemon.background import in_background
 from lrdstream.daemon.control import Controller, named
-from lrdstream.daemon.metrics import Snapshot
+from lrdstream.daemon.metrics import DAEMON_METRICS, Snapshot
 from lrdstream.errors import InputError
 from lrdstream.models import REGISTRY, describe
 
 _MEDIA = {"html": "text/html", "js": "text/javascript", "css": "text/css", "svg": "image/svg+xml"}
-_HEADERS = {
-    "Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'; base-uri 'none'",
-    "X-Content-Type-Options": "nosniff",
-    "Cache-Control": "no-cache",
-}
 
 
 class TooLargeError(RefusedError):
@@ -55,28 +50,13 @@ class Api:
         return routes
 
     def application(self) -> web.Application:
-        application = web.Application(middlewares=[self._guarded])
+        application = web.Application(middlewares=[guard(lambda: self._control.access)])
         application.router.add_get("/", self.asset)
         application.router.add_get("/assets/{file}", self.asset)
         for method, path, handler in self.routes():
             name = "subscribe" if handler == self.subscribe else None
             application.router.add_route(method, path.replace("{name}", "{name:[^/]+}"), handler, name=name)
         return application
-
-    @web.middleware
-    async def _guarded(self, request: web.Request, handler: Handler) -> web.StreamResponse:
-        try:
-            self._control.access.check(request)
-            response = await handler(request)
-        except InputError as error:
-            response = web.json_response({"error": str(error)}, status=getattr(error, "status", 400))
-            if response.status == 401:  # with Basic, a browser asks for the token as a password
-                response.headers.extend(
-                    [("WWW-Authenticate", 'Basic realm="lrdstream"'), ("WWW-Authenticate", "Bearer")]
-                )
-        if not response.prepared:
-            response.headers.update(_HEADERS)
-        return response
 
     async def asset(self, request: web.Request) -> web.Response:
         name = request.match_info.get("file", "index.html")
@@ -88,7 +68,7 @@ class Api:
     async def metrics(self, request: web.Request) -> web.Response:
         """Prometheus metrics."""
         snapshot = await Snapshot.of(self._engine)
-        snapshot.daemon.append(({}, {"reload_ok": self._control.reload_error is None}))
+        snapshot.others.append((DAEMON_METRICS, [({}, {"reload_ok": self._control.reload_error is None})]))
         return await snapshot.response()
 
     async def health(self, request: web.Request) -> web.Response:

@@ -87,6 +87,14 @@ class Config(Schema):
     streams: dict[Name, StreamSettings] = Field(default_factory=dict)
     receivers: dict[Name, ReceiverSettings] = Field(default_factory=dict)
 
+    @property
+    def named_hosts(self) -> list[str]:
+        named = [
+            *(each.hosts for each in self.streams.values()),
+            *(each.hosts for each in self.receivers.values()),
+        ]
+        return sorted({host for hosts in named for host in hosts})
+
     def differs_until_restart(self, other: "Config") -> list[str]:
         """The keys that differ and that a reload cannot apply."""
         keys = ("http.listen", "http.tls_cert", "http.tls_key", "pacer")

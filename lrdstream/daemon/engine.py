@@ -55,9 +55,13 @@ class Engine:
         return await in_background(lambda: prepare_batch(streams, receivers, named, seeds))
 
     async def apply(
-        self, batch: Batch, drop_streams: Collection[str] = (), drop_receivers: Collection[str] = ()
+        self,
+        batch: Batch,
+        drop_streams: Collection[str] = (),
+        drop_receivers: Collection[str] = (),
+        not_before: float = 0.0,
     ) -> None:
-        """Make all of these changes or, on bad input, none."""
+        """Make all of these changes or, on bad input, none. `not_before` is a Unix time for new runs."""
         leaving = [name for name in {*batch.receivers, *drop_receivers} if name in self.receivers]
         async with contextlib.AsyncExitStack() as undo:
             receivers = self._bind(batch, leaving, undo)
@@ -86,7 +90,7 @@ class Engine:
         await asyncio.gather(*(run.ready() for _, run in streams if run))
         for stream, run in streams:
             self.streams[stream.name] = stream
-            await stream.follow(batch.streams[stream.name], run)
+            await stream.follow(batch.streams[stream.name], run, not_before)
             await asyncio.sleep(0)
 
     def _bind(self, batch: Batch, leaving: list[str], undo: contextlib.AsyncExitStack) -> dict[str, Receiver]:

@@ -14,6 +14,7 @@ from lrdstream.daemon.engine import Engine
 from lrdstream.net.totals import LATENESS_BOUNDS_NS
 
 Row = tuple[dict[str, str], Mapping[str, Any]]  # labels, and a report
+Table = tuple[tuple[str, str, str], ...]
 
 # Metric name, where its value is in a report, and its help. A name that ends in _total is a counter.
 STREAM_METRICS = (
@@ -81,7 +82,7 @@ class Snapshot(Collector):
         self.streams: list[Row] = []
         self.receivers: list[Row] = []
         self.flows: list[Row] = []
-        self.daemon: list[Row] = []
+        self.others: list[tuple[Table, list[Row]]] = []
 
     @classmethod
     async def of(cls, engine: Engine) -> "Snapshot":
@@ -102,7 +103,7 @@ class Snapshot(Collector):
             (STREAM_METRICS, self.streams),
             (RECEIVER_METRICS, self.receivers),
             (FLOW_METRICS, self.flows),
-            (DAEMON_METRICS, self.daemon),
+            *self.others,
         ):
             for name, path, description in table if rows else ():
                 kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily

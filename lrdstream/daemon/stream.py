@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Coroutine, Mapping
+from collections.abc import Callable, Coroutine, Mapping
 from typing import Any, Literal
 
 from lrdstream.daemon.history import History
@@ -33,6 +33,7 @@ class Stream:
         self.totals = Totals()
         self.audience = Audience()
         self.last_error: str | None = None
+        self.tap: Callable[[Counts], None] | None = None  # is told every slot
         self.restarts = 0
         self.next_service = 0
         self.prepared, self._pacers = prepared, pacers
@@ -57,7 +58,7 @@ class Stream:
     def state(self) -> State:
         if self._phase != "running" or not self._run:
             return self._phase
-        waiting = self.settings.start and clock.now() < self._run.origin
+        waiting = clock.now() < self._run.origin - 4 * START_DELAY
         return "paused" if self.settings.paused else "waiting" if waiting else "running"
 
     @property
@@ -75,7 +76,7 @@ class Stream:
             prepared, Books(self.name, self.totals, self._on_counts, self._on_error), self._pacers
         )
 
-    async def follow(self, prepared: Prepared, run: Run | None) -> None:
+    async def follow(self, prepared: Prepared, run: Run | None, not_before: float = 0.0) -> None:
         """Take up new settings, with what `open` gave for them."""
         if run:
             await self.stop()
@@ -85,7 +86,8 @@ class Stream:
         self.meter.octaves = self.plan.octaves if self.plan.course.steady else None
         if run:
             self._earlier_seconds, self._run, self._ending, self._phase = self.seconds, run, None, "running"
-            wait = self.settings.start.wait(time.time()) if self.settings.start else 0
+            moment = max(time.time(), not_before)
+            wait = moment + (self.settings.start.wait(moment) if self.settings.start else 0) - time.time()
             run.begin(clock.now() + max(round(wait * clock.SECOND), START_DELAY))
         elif self._run and not old.changed(paused=None).same_as(self.settings.changed(paused=None)):
             self._run.switch(self.plan)
@@ -225,9 +227,11 @@ class Stream:
 
     def _on_counts(self, counts: Counts) -> None:
         if not self.settings.paused:  # a pause is no part of the traffic's H
-            self.meter.add(counts.packets, counts.bytes)
+            self.meter.add(counts.packets)
         self.history.add(counts.bytes)
         self.audience.publish(counts)
+        if self.tap:
+            self.tap(counts)
 
     def _on_error(self, message: str) -> None:
         self.totals.errors += 1

@@ -91,8 +91,7 @@ def account(
         if slot >= OPEN_SLOTS:
             return index, SLOTS_FULL, row
 
-        slots[row, 0, slot] += 1
-        slots[row, 1, slot] += record[SIZE]
+        slots[row, slot] += 1
         flow[LATEST_SLOT] = max(flow[LATEST_SLOT], slot)
         flow[LAST_NS] = record[ARRIVAL]
         flow[PACKETS] += 1

@@ -48,9 +48,9 @@ class Flow:
         held = min(count, a.OPEN_SLOTS)
         if held <= 0:
             return
-        self.meter.add(self._slots[0, :held], self._slots[1, :held])
-        self._slots[:, : a.OPEN_SLOTS - held] = self._slots[:, held:]
-        self._slots[:, a.OPEN_SLOTS - held :] = 0
+        self.meter.add(self._slots[:held])
+        self._slots[: a.OPEN_SLOTS - held] = self._slots[held:]
+        self._slots[a.OPEN_SLOTS - held :] = 0
         self._add_silence(count - held)
         self.counters[a.OPEN_NS] += count * slot_ns
         self.counters[a.LATEST_SLOT] = 0
@@ -58,8 +58,7 @@ class Flow:
     def _add_silence(self, slots: int) -> None:
         slots = min(slots, self.meter.settings.window_slots)
         for start in range(0, slots, 2**16):
-            zeros = np.zeros(min(slots - start, 2**16), np.int64)
-            self.meter.add(zeros, zeros)
+            self.meter.add(np.zeros(min(slots - start, 2**16), np.int64))
 
     def tend(self, now: int) -> None:
         self.close_slots()
@@ -134,7 +133,7 @@ class CountsFlow(Flow):
         packets, sizes = np.array(message.packets), np.array(message.bytes)
         for counter, added in ((a.PACKETS, packets), (a.BYTES, sizes)):
             self.counters[counter] = min(int(self.counters[counter]) + int(added.sum()), 2**62)
-        self.meter.add(packets, sizes)
+        self.meter.add(packets)
 
     def losses(self, now: int) -> tuple[int, int]:
         return 0, 0

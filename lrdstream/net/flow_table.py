@@ -25,7 +25,7 @@ class FlowTable:
         size = settings.max_flows
         self._counters, self._delays = np.zeros((size, a.COUNTERS), np.int64), np.zeros((size, a.DELAYS))
         self._seen = np.zeros((size, a.REMEMBERED // 8), np.uint8)
-        self._slots = np.zeros((size, 2, a.OPEN_SLOTS), np.int64)
+        self._slots = np.zeros((size, a.OPEN_SLOTS), np.int64)
         self._shared = np.zeros(3, np.int64)
         self._free = list(reversed(range(size)))
         self._row_of: dict[int | str, int] = {}  # packet flows by key, counts flows by name

@@ -26,7 +26,7 @@ class Meter:
         self._estimated: tuple[int, Estimate | None] = (0, None)
         self._marks: deque[tuple[int, int, int]] = deque()
 
-    def add(self, packets: Ints, sizes: Ints) -> None:
+    def add(self, packets: Ints) -> None:
         """The next whole slots."""
         self._estimator.update(packets)
         if self.octaves is None and len(packets):

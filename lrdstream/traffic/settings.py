@@ -6,7 +6,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from lrdstream.errors import InputError, suggest
 from lrdstream.models import REGISTRY
-from lrdstream.schema import Integers, Schema
+from lrdstream.schema import Integers, Names, Schema
 from lrdstream.traffic.address import SourceField, UrlField
 from lrdstream.traffic.marking import Dscp, Ecn
 from lrdstream.traffic.schedule import Daily, Schedule, StartField
@@ -111,6 +111,7 @@ class StreamSettings(Measured):
     device: str | None = _key(None, "the interface to send from")
     buffer: ByteCount | None = _key(None, "socket send buffer")
     congestion: str | None = _key(None, "TCP congestion control, such as cubic or bbr")
+    hosts: Names = _key((), "for `fleet run`: the Dask workers that share the stream")
     paused: bool = _key(False, "send nothing until resumed; the stream's clock keeps running")
 
     @model_validator(mode="after")
@@ -195,6 +196,7 @@ class ReceiverSettings(Measured):
     offload: bool = _key(False, "let the kernel merge UDP datagrams; they then share one timestamp")
     max_flows: int = _key(256, "flows measured at once; packets of further ones are counted", ge=1, le=65536)
     expire: Duration = _key("1min", "forget a flow after this much silence")
+    hosts: Names = _key((), "for `fleet run`: the Dask workers that each run this receiver")
     paused: bool = _key(False, "read and discard until resumed")
 
     @model_validator(mode="after")

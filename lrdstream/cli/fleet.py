@@ -1,0 +1,112 @@
+from collections.abc import Iterator
+from importlib.util import find_spec
+from pathlib import Path
+
+import click
+from pydantic import Field
+
+from lrdstream.cli import options, output
+from lrdstream.cli.foreground import every, run_until_signal
+from lrdstream.errors import InputError
+from lrdstream.schema import Schema
+from lrdstream.traffic.units import Duration
+
+MOST_HOSTS_SHOWN = 12  # in the live view; the final report has them all
+_TLS_FILE = click.Path(exists=True, dir_okay=False)
+
+
+class _Patience(Schema):
+    lease: Duration = Field(
+        "10s", validate_default=True, description="hosts stop when they have not heard from us for this long"
+    )
+    wait: Duration = Field(
+        "30s", validate_default=True, description="how long to wait for the scheduler and the workers"
+    )
+
+
+@click.group("fleet")
+def command() -> None:
+    """Run one experiment on several hosts, through Dask."""
+
+
+@command.command("run")
+@click.argument("path", metavar="CONFIG", type=options.FILE)
+@click.option(
+    "--scheduler", metavar="ADDRESS", help="Dask's scheduler; without it, a local cluster on loopback."
+)
+@click.option("--listen", metavar="HOST:PORT", help="Address of /metrics, in place of the file's.")
+@options.flags_of(_Patience)
+@click.option("--tls-ca-file", type=_TLS_FILE, help="For a tls:// scheduler: the authority,")
+@click.option("--tls-cert", "tls_client_cert", type=_TLS_FILE, help="our certificate,")
+@click.option("--tls-key", "tls_client_key", type=_TLS_FILE, help="and its key.")
+@options.json_flag
+def run(
+    path: Path,
+    scheduler: str | None,
+    listen: str | None,
+    lease: str | None,
+    wait: str | None,
+    as_json: bool,
+    **tls: str,
+) -> None:
+    """Run the streams and receivers of CONFIG on the hosts that they name."""
+    patience = _Patience.parse(options.given({"lease": lease, "wait": wait}))
+    if patience.lease < 1:
+        raise InputError(f"lease = {lease}: must be at least 1s")
+    if not find_spec("distributed"):
+        raise InputError('fleet: needs Dask; in the checkout, run pip install ".[fleet]"')
+
+    from lrdstream.daemon.config import load
+    from lrdstream.fleet.cluster import connected
+    from lrdstream.fleet.experiment import Experiment
+    from lrdstream.fleet.monitor import serving
+
+    config = load(path, listen)
+
+    async def conduct() -> None:
+        async with connected(scheduler, config.named_hosts, options.given(tls), patience.wait) as cluster:
+            experiment = Experiment(config, cluster, patience.lease)
+            async with serving(config.http, experiment) as address:
+                output.note(
+                    f"preparing {len(experiment.hosts)} host(s); the first time, each compiles for a while"
+                )
+                try:
+                    await experiment.start()
+                    output.note(f"starting; metrics are at {address}/metrics")
+                    async for _ in every(1, until=lambda: experiment.over):
+                        report = experiment.report()
+                        output.show(report, _live_lines(report), as_json)
+                finally:
+                    await experiment.finish()
+                    if experiment.start_time:
+                        report = experiment.report()
+                        output.show(report, _summary(report), as_json)
+
+    run_until_signal(conduct())
+
+
+def _live_lines(report: output.Report) -> Iterator[str]:
+    for total in report["streams"]:
+        yield f"{total['name']:<16}{output.stream_line(total)}"
+        for host in report["hosts"] if len(report["hosts"]) <= MOST_HOSTS_SHOWN else ():
+            for share in (each for each in host["streams"] if each["name"] == total["name"]):
+                yield f"  {host['name']:<14}{output.stream_line(share) if host['up'] else 'lost'}"
+    if any(host["receivers"] for host in report["hosts"]):
+        yield _received(report)
+
+
+def _received(report: output.Report) -> str:
+    return "received in all: {packets:,} packets, {bytes:,} bytes; {lost:,} lost".format(**report["received"])
+
+
+def _summary(report: output.Report) -> Iterator[str]:
+    for host in report["hosts"]:
+        offset, uncertainty = (1e3 * host[f"clock_{key}_seconds"] for key in ("offset", "uncertainty"))
+        clock = f"clock {offset:+.1f} ±{uncertainty:.1f} ms from ours"
+        lost = "" if host["up"] else f"; LOST, so these are its last figures: {host['lost_because']}"
+        yield f"\n== host {host['name']}: {clock}{lost}"
+        yield from (line for stream in host["streams"] for line in output.stream_summary(stream))
+        yield from (line for each in host["receivers"] for line in output.receiver_summary(each))
+    yield "\n== all hosts"
+    yield from (line for total in report["streams"] for line in output.stream_summary(total))
+    yield _received(report)

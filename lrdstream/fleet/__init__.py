@@ -1,0 +1,1 @@
+"""One experiment on several hosts. Dask carries settings and reports, and never a packet."""

@@ -1,0 +1,114 @@
+"""A host's part of an experiment: an engine on a thread of its own, inside a Dask worker.
+
+It lives on a lease, which each call from the controller renews. When the lease runs out, it stops.
+"""
+
+import asyncio
+import contextlib
+import threading
+import time
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import uvloop
+
+from lrdstream.daemon.config import Config
+from lrdstream.daemon.engine import Engine
+from lrdstream.daemon.metrics import Snapshot
+from lrdstream.daemon.preparation import Batch
+from lrdstream.daemon.throttle import log
+from lrdstream.errors import InputError, located
+from lrdstream.net.counts import Counts
+
+SETUP_LEASE = 300.0  # while other hosts may be compiling; nothing is being sent yet
+_agents: dict[str, "Agent"] = {}
+
+
+async def call(run: str, method: str, *arguments: Any) -> Any:
+    """The one function that the controller runs on workers. Errors in settings come back as text."""
+    if method == "clock":
+        return time.time()
+    if method == "prepare":
+        _agents[run] = Agent(run)
+    if run not in _agents:
+        return {"error": "its lease has run out, or its worker was restarted"}
+    try:
+        return await _agents[run].submit(method, arguments)
+    except InputError as error:
+        return {"error": str(error)}
+
+
+class Agent:
+    def __init__(self, run: str) -> None:
+        self._run, self._loop = run, uvloop.new_event_loop()
+        self._lease, self._renewed = SETUP_LEASE, time.monotonic()
+        self._engine: Engine | None = None
+        self._stack = contextlib.AsyncExitStack()
+        self._counts: dict[str, list[Counts]] = defaultdict(list)
+        threading.Thread(target=self._serve, name="lrdstream", daemon=True).start()
+
+    def _serve(self) -> None:
+        with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
+            runner.run(self._live_out_lease())
+
+    async def _live_out_lease(self) -> None:
+        async with self._stack:
+            while time.monotonic() - self._renewed < self._lease:
+                await asyncio.sleep(0.05)
+            del _agents[self._run]
+            if self._lease:
+                log.warning("the controller has been silent for %g s, so its streams stop", self._lease)
+
+    async def submit(self, method: str, arguments: tuple[Any, ...]) -> Any:
+        self._renewed = time.monotonic()
+        work = getattr(self, method)(*arguments)
+        return await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(work, self._loop))
+
+    async def prepare(self, given: dict[str, Any]) -> dict[str, Any]:
+        """Get the streams ready, and start the receivers."""
+        config = Config.parse(given)
+        with located("pacer."):
+            self._engine = engine = await self._stack.enter_async_context(Engine(config.pacer))
+        batch = await engine.prepare(config.streams, config.receivers)
+        await engine.apply(Batch(receivers=batch.receivers))
+        self._streams = Batch(streams=batch.streams)
+        return {"octaves": {name: each.plan.octaves for name, each in batch.streams.items()}}
+
+    async def begin(self, moment: float, lease: float) -> dict[str, Any]:
+        """`moment` is Unix time by this host's clock."""
+        assert self._engine
+        self._lease = lease
+        await self._engine.apply(self._streams, not_before=moment)
+        for name, stream in self._engine.streams.items():
+            stream.tap = self._counts[name].append
+        return {"spare_seconds": moment - time.time()}
+
+    async def poll(self, retired: bool = False) -> dict[str, Any]:
+        """Reports, and each stream's packets in the slots since the last call."""
+        assert self._engine
+        engine, counts = self._engine, {}
+        snapshot = await Snapshot.of(engine)
+        for name, pieces in self._counts.items():
+            if pieces:
+                packets = np.concatenate([piece.packets for piece in pieces])
+                counts[name] = pieces[0].slot, packets.astype(np.min_scalar_type(packets.max(initial=0)))
+                pieces.clear()
+        return {
+            "streams": [stream.report() for stream in engine.streams.values()],
+            "receivers": [{"name": name} | each.report(retired) for name, each in engine.receivers.items()],
+            "metrics": (snapshot.streams, snapshot.receivers, snapshot.flows),
+            "counts": counts,
+        }
+
+    async def stop_sending(self) -> dict[str, Any]:
+        await asyncio.gather(
+            *(stream.stop() for stream in (self._engine.streams.values() if self._engine else ()))
+        )
+        return {}
+
+    async def finish(self) -> dict[str, Any]:
+        await self._stack.aclose()
+        report = await self.poll(retired=True) if self._engine else {}
+        self._lease = 0
+        return report

@@ -1,0 +1,83 @@
+"""The Dask side: a client of a given scheduler, or of a cluster of our own on loopback."""
+
+import asyncio
+import contextlib
+import logging
+import signal
+from collections.abc import AsyncIterator, Sequence
+from typing import Any
+
+from distributed import Client, Nanny, Scheduler, Security, SpecCluster
+
+from lrdstream.errors import InputError, suggest
+from lrdstream.fleet import agent
+
+_LOOPBACK = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
+
+
+class Cluster:
+    def __init__(self, client: Client) -> None:
+        self._client = client
+        self.addresses: dict[str, str] = {}  # by worker name
+
+    async def wait_for(self, names: Sequence[str], patience: float) -> None:
+        """Until these workers, or any one if none is named, have joined."""
+        deadline = asyncio.get_running_loop().time() + patience
+        while True:
+            workers = (await self._client.scheduler.identity(n_workers=-1))["workers"]
+            self.addresses = {str(worker["name"]): address for address, worker in workers.items()}
+            absent = [name for name in names if name not in self.addresses]
+            if self.addresses and not absent:
+                return
+            if asyncio.get_running_loop().time() > deadline:
+                known = (
+                    suggest(absent[0], sorted(self.addresses)[:20]) if self.addresses else "none has joined"
+                )
+                raise InputError(
+                    f"hosts = {', '.join(absent[:20]) or 'any'}: no such worker after {patience:g} s; "
+                    f"{known}. Start one with: dask worker SCHEDULER --name NAME"
+                )
+            await asyncio.sleep(0.2)
+
+    async def call(self, host: str, *arguments: Any) -> Any:
+        address = self.addresses[host]
+        try:
+            return (await self._client.run(agent.call, *arguments, workers=[address]))[address]
+        except ImportError:
+            raise InputError("lrdstream is not installed in this worker's environment") from None
+
+
+@contextlib.asynccontextmanager
+async def connected(
+    scheduler: str | None, names: Sequence[str], tls: dict[str, str], patience: float
+) -> AsyncIterator[Cluster]:
+    """`tls` holds keyword arguments of Dask's Security."""
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # a lost worker is reported once, by us
+    async with contextlib.AsyncExitStack() as stack:
+        target: Any = scheduler or await stack.enter_async_context(_local(names or ["local"]))
+        security = Security(require_encryption=True, **tls) if tls else None
+        try:
+            client = Client(
+                target, asynchronous=True, security=security, timeout=patience, set_as_default=False
+            )
+            await stack.enter_async_context(client)
+        except (OSError, ValueError, RuntimeError, TypeError) as error:
+            raise InputError(f"scheduler = {scheduler}: cannot be reached ({error})") from None
+        cluster = Cluster(client)
+        await cluster.wait_for(names, patience)
+        if not scheduler:  # Ctrl-C reaches the whole process group, and the workers have yet to report
+            await client.run(_ignore_interrupts)
+        yield cluster
+
+
+def _ignore_interrupts() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def _local(names: Sequence[str]) -> SpecCluster:
+    options = {**_LOOPBACK, "nthreads": 1, "memory_limit": 0, "silence_logs": logging.CRITICAL}
+    return SpecCluster(
+        scheduler={"cls": Scheduler, "options": {**_LOOPBACK, "port": 0}},
+        workers={name: {"cls": Nanny, "options": options} for name in names},
+        asynchronous=True,
+    )

@@ -1,0 +1,82 @@
+"""A config, divided among the hosts that it names."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+
+from lrdstream.daemon.config import Config
+from lrdstream.errors import InputError, located
+from lrdstream.models import model_class
+from lrdstream.traffic.plan import split
+from lrdstream.traffic.settings import ReceiverSettings, StreamSettings
+from lrdstream.traffic.units import Rate
+
+
+@dataclass(frozen=True)
+class Division:
+    configs: dict[str, Config]  # by host
+    seeds: dict[str, int]  # by stream; each host's own derives from it
+
+
+def divide(config: Config, default_host: str) -> Division:
+    """`default_host` takes what names none."""
+    streams: dict[str, dict[str, StreamSettings]] = defaultdict(dict)
+    receivers: dict[str, dict[str, ReceiverSettings]] = defaultdict(dict)
+    seeds = {}
+    for name, stream in config.streams.items():
+        hosts = list(dict.fromkeys(stream.hosts or [default_host]))
+        seeds[name] = int(np.random.default_rng().integers(2**32)) if stream.seed is None else stream.seed
+        with located(f"streams.{name}."):
+            for host, part in zip(hosts, shares_of(stream, len(hosts), seeds[name]), strict=True):
+                streams[host][name] = part
+    for name, receiver in config.receivers.items():
+        for host in receiver.hosts or [default_host]:
+            receivers[host][name] = receiver
+    every = sorted({*streams, *receivers})
+    return Division(
+        {
+            host: Config(pacer=config.pacer, streams=streams[host], receivers=receivers[host])
+            for host in every
+        },
+        seeds,
+    )
+
+
+def shares_of(stream: StreamSettings, hosts: int, seed: int) -> list[StreamSettings]:
+    """Independent streams with the same H, whose sources and rates add up to this one's."""
+    if hosts == 1:
+        return [stream.changed(seed=seed, hosts=None)]
+    by_sources, least = model_class(stream.model).has_sources, hosts * stream.flows
+    if by_sources and "sources" in stream.model_fields_set and stream.sources < least:
+        raise InputError(
+            f"sources = {stream.sources}: each flow of each host needs one; give at least {least}"
+        )
+    if stream.count and stream.count < hosts:
+        raise InputError(f"count = {stream.count}: must be at least the number of hosts, {hosts}")
+    weights = split(max(stream.sources, least), [1] * hosts) if by_sources else [1] * hosts
+    counts = split(stream.count, weights) if stream.count else [None] * hosts
+    parts = []
+    for weight, count, own in zip(weights, counts, np.random.SeedSequence(seed).spawn(hosts), strict=True):
+        share = weight / sum(weights)
+        steps = [step.given() | {"rate": _scaled(step.rate, share)} for step in stream.schedule or ()]
+        parts.append(
+            stream.changed(
+                hosts=None,
+                seed=int(own.generate_state(1, np.uint64)[0]) >> 11,  # 53 bits survive JSON anywhere
+                sources=weight if by_sources else None,
+                count=count,
+                rate=_scaled(stream.rate, share),
+                peak=_scaled(stream.peak, share),
+                schedule=steps or None,
+            )
+        )
+    return parts
+
+
+def _scaled(rate: Rate | None, share: float) -> str | None:
+    if rate is None:
+        return None
+    if rate.unpaced:
+        return rate.text
+    return f"{rate.value * share:.15g}{'pps' if rate.in_packets else 'B/s'}"
