@@ -25,10 +25,9 @@ def measure(hosts: int) -> dict[str, float]:
     port = free_port()
     with tempfile.NamedTemporaryFile("w") as file, silent_sink() as sink:
         names = [f"h{index}" for index in range(hosts)]
-        file.write(
-            f"[streams.s]\nhosts = {names}\nrate = '{100 * hosts}pps'\npacing = 'relaxed'\nsources = {hosts}\n"
-        )
-        file.write(f"duration = '{SECONDS + 8}s'\nto = 'udp://127.0.0.1:{sink.getsockname()[1]}'\n")
+        keys = [f"hosts = {names}", f"sources = {hosts}", f"rate = '{100 * hosts}pps'", "pacing = 'relaxed'"]
+        keys += [f"duration = '{SECONDS + 8}s'", f"to = 'udp://127.0.0.1:{sink.getsockname()[1]}'"]
+        file.write("\n".join(["[streams.s]", *keys]))
         file.flush()
         command = ["fleet", "run", file.name, "--listen", f"127.0.0.1:{port}", "--wait", "2min"]
         with running(*LRDSTREAM, *command, stderr=subprocess.PIPE) as controller:
@@ -43,9 +42,8 @@ def measure(hosts: int) -> dict[str, float]:
             with urllib.request.urlopen(f"http://127.0.0.1:{port}/metrics") as response:
                 figures["series"] = response.read().count(b'host="')
             figures["MiB"] = usage(controller.pid)["MiB"]
-            print(
-                f"{hosts} hosts: {figures}; a worker holds {max(usage(pid)['MiB'] for pid in children(controller.pid)):.0f} MiB"
-            )
+            worker = max(usage(pid)["MiB"] for pid in children(controller.pid))
+            print(f"{hosts} hosts: {figures}; a worker holds {worker:.0f} MiB")
             controller.communicate()
     return figures
 

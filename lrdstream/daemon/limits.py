@@ -46,7 +46,7 @@ class Limits:
             raise RefusedError(
                 f"sources = {settings.sources}: too many for this slot; use fewer, or a longer slot"
             )
-        if old and settings.highest_rate <= old.highest_rate:
+        if old and settings.highest_rate <= _granted(old, settings):
             return
         running = {key: stream.settings for key, stream in engine.streams.items()} | {name: settings}
         total = sum(self._beyond_file(key, each) for key, each in running.items())
@@ -85,7 +85,7 @@ class Limits:
         return any(endpoint.ip in network for network in self._networks)
 
     def _beyond_file(self, name: str, settings: StreamSettings) -> float:
-        granted = self._from_file[name].highest_rate if name in self._from_file else 0
+        granted = _granted(self._from_file[name], settings) if name in self._from_file else 0
         return settings.highest_rate - granted if settings.highest_rate > granted else 0
 
     def _check_count(self, count: int, kind: str) -> None:
@@ -93,3 +93,8 @@ class Limits:
             raise RefusedError(
                 f"that would make {count} {kind}, and api.max_streams is {self._api.max_streams}"
             )
+
+
+def _granted(before: StreamSettings, now: StreamSettings) -> float:
+    """A rate that was only counted is no licence to send it as packets."""
+    return 0 if now.sends_packets and not before.sends_packets else before.highest_rate

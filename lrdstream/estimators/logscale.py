@@ -9,9 +9,11 @@ import math
 import numpy as np
 
 from lrdstream.estimators.result import Diagram, Estimate
-from lrdstream.numerics import Floats
+from lrdstream.numerics import Floats, kernel
 
 COUNT, SUM, SQUARES = range(3)
+_ENERGY, _LOG, _ERROR = range(3, 6)
+_LN2 = math.log(2)
 FEWEST_DETAILS = 4
 # Variance that is slower than the window does not average out in it. Sources stuck ON or OFF then
 # tilt the diagram, by about this much in H for each unit of that share (measured at H = 0.9).
@@ -26,40 +28,76 @@ def fit(moments: Floats, octaves: Octaves, scatter: float = 0.0) -> Estimate | N
     the one that the scatter between blocks shows, since heavy tails make the first too small.
     `scatter` is how far the true energies lie from a line, in log2; it evens out the weights.
     """
-    totals = moments.sum(axis=0)
-    filled = int(np.count_nonzero(totals[:, COUNT] >= FEWEST_DETAILS))
-    count, total, squares = totals[:filled].T
-    energy = (squares - total**2 / count) / (count - 1)
-    alive = energy > 1e-12 * squares / count
+    table = np.zeros((6, moments.shape[1]))
+    filled = _tabulate(moments, table)
     first, last = octaves[0], min(octaves[1], filled)
-    while last >= first and not alive[first - 1 : last].all():
-        last -= 1
+    last, slope, intercept, variance = _regress(moments, table, first, last, float(scatter))
     if last - first < 2:
         return None
-
-    # Series for the digamma and trigamma terms in the mean and variance of a log chi-square.
-    freedom = count - 1
-    log_energy = np.log2(np.where(alive, energy, np.nan)) + (1 / freedom + 1 / (3 * freedom**2)) / math.log(2)
-    variance = (2 / freedom + 2 / freedom**2 + 4 / (3 * freedom**3)) / math.log(2) ** 2
-
-    used = slice(first - 1, last)
     octave = np.arange(1.0, filled + 1)
-    weight = 1 / (variance[used] + scatter**2)
-    gains = slope_gains(octave[used], weight)
-    slope = float(gains @ log_energy[used])
-    intercept = float(weight @ (log_energy[used] - slope * octave[used]) / weight.sum())
+    diagram = Diagram(
+        octave, table[_LOG, :filled], slice(first - 1, last), slope, intercept, table[_ERROR, :filled]
+    )
+    return Estimate.around((slope + 1) / 2, math.sqrt(variance), (2.0**first, 2.0**last), diagram)
 
-    blocks = moments[:, used]
-    drift = total[used] / count[used]
-    centred = blocks[..., SQUARES] - 2 * drift * blocks[..., SUM] + drift**2 * blocks[..., COUNT]
-    surplus = centred / (energy[used] * freedom[used]) - blocks[..., COUNT] / count[used]
-    influence = surplus @ gains / math.log(2)
-    sampling = max(gains**2 @ variance[used], influence @ influence) / 4 + gains @ gains * scatter**2 / 4
-    slower_than_window = count[first - 1] ** min(slope - 1, 0)
-    stderr = math.sqrt(sampling + (FROZEN * slower_than_window) ** 2)
 
-    diagram = Diagram(octave, log_energy, used, slope, intercept, np.sqrt(variance))
-    return Estimate.around((slope + 1) / 2, stderr, (2.0**first, 2.0**last), diagram)
+@kernel
+def _tabulate(moments: Floats, table: Floats) -> int:
+    """Each octave's totals, its log energy (NaN if it has none) and that one's error. Returns how many."""
+    for block in range(len(moments)):
+        for level in range(moments.shape[1]):
+            for moment in range(3):
+                table[moment, level] += moments[block, level, moment]
+    for level in range(moments.shape[1]):
+        count, squares = table[COUNT, level], table[SQUARES, level]
+        if count < FEWEST_DETAILS:
+            return level
+        freedom = count - 1
+        energy = table[_ENERGY, level] = (squares - table[SUM, level] ** 2 / count) / freedom
+        # Series for the digamma and trigamma terms in the mean and variance of a log chi-square.
+        unbiased = math.log(energy) + 1 / freedom + 1 / (3 * freedom**2)
+        table[_LOG, level] = unbiased / _LN2 if energy > 1e-12 * squares / count else math.nan
+        table[_ERROR, level] = math.sqrt(2 / freedom + 2 / freedom**2 + 4 / (3 * freedom**3)) / _LN2
+    return int(moments.shape[1])
+
+
+@kernel
+def _regress(
+    moments: Floats, table: Floats, first: int, last: int, scatter: float
+) -> tuple[int, float, float, float]:
+    """The last octave used, the line, and the variance of H."""
+    weights = centre = spread = mean = slope = 0.0
+    for level in range(first - 1, last):
+        if math.isnan(table[_LOG, level]):
+            last = level
+            break
+        weight = 1 / (table[_ERROR, level] ** 2 + scatter**2)
+        weights, centre, spread = weights + weight, centre + weight * level, spread + weight * level**2
+        mean, slope = mean + weight * table[_LOG, level], slope + weight * level * table[_LOG, level]
+    if last - first < 2:
+        return last, 0.0, 0.0, 0.0
+    centre, mean = centre / weights, mean / weights
+    spread -= weights * centre**2
+    slope = (slope - weights * centre * mean) / spread
+
+    gaussian = scattered = observed = 0.0
+    influences = np.zeros(len(moments))  # of each block on the slope
+    for level in range(first - 1, last):
+        gain = (level - centre) / (table[_ERROR, level] ** 2 + scatter**2) / spread
+        gaussian, scattered = gaussian + (gain * table[_ERROR, level]) ** 2, scattered + (gain * scatter) ** 2
+        count = table[COUNT, level]
+        drift, whole = table[SUM, level] / count, table[_ENERGY, level] * (count - 1)
+        for block in range(len(moments)):
+            held = moments[block, level, COUNT]
+            centred = (
+                moments[block, level, SQUARES] - 2 * drift * moments[block, level, SUM] + drift**2 * held
+            )
+            influences[block] += (centred / whole - held / count) * gain / _LN2
+    for influence in influences:
+        observed += influence**2
+    slower_than_window = table[COUNT, first - 1] ** min(slope - 1, 0.0)
+    variance = (max(gaussian, observed) + scattered) / 4 + (FROZEN * slower_than_window) ** 2
+    return last, slope, mean - slope * (centre + 1), variance
 
 
 def haar_energies(autocovariance: Floats) -> Floats:

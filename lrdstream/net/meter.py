@@ -86,4 +86,6 @@ class Meter:
 
 
 def compile_meter() -> None:
-    OnlineHurst(256).update([0])
+    trial = OnlineHurst(256)
+    trial.update(np.zeros(256))
+    trial.estimate()

@@ -39,9 +39,8 @@ def guarded(tmp_path_factory):
 def test_destinations_are_checked_after_resolution(guarded, host):
     with UdpSink("127.0.0.2") as sink:
         for method, name in (("PUT", "x"), ("PATCH", "big")):
-            status, body = guarded.request(
-                method, f"/api/v1/streams/{name}", {"to": f"udp://{host}:{sink.port}"}
-            )
+            keys = {"to": f"udp://{host}:{sink.port}", "rate": "1Mbit/s"}
+            status, body = guarded.request(method, f"/api/v1/streams/{name}", keys)
             assert status == 403 and "127.0.0.2 is outside api.allow" in body["error"]
     assert not sink.packets
 
@@ -64,6 +63,7 @@ def test_by_default_loopback_and_the_file_s_own_destinations_are_allowed():
     [
         ("streams/x", {"rate": "51Mbit/s"}, 403, "api.max_rate"),
         ("streams/big", {"rate": "6Gbit/s"}, 403, "api.max_rate"),
+        ("streams/big", {"rate": "5Gbit/s", "to": "udp://127.0.0.1:9"}, 403, "api.max_rate"),
         ("streams/x", {"rate": "max", "to": "udp://127.0.0.1:9"}, 403, "api.max_rate"),
         ("streams/x", {"model": "replay", "params": {"file": "daemon.toml"}}, 403, "cannot name files"),
         ("streams/x", {"sources": 100_000}, 403, "sources"),
