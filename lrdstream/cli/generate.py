@@ -54,7 +54,7 @@ def command(slots: int | None, target: str, as_json: bool, **flags: Any) -> None
         output.note(f"warning: {warning}")
     whole = max(plan.slots or 0, settings.window_slots) * settings.slot
     meter = Meter(settings.model_copy(update={"window": whole}))
-    meter.octaves = plan.octaves
+    meter.octaves = plan.octaves if plan.course.steady else None
     report: output.Report = {"slots": 0, "packets": 0, "bytes": 0}
 
     def measured(chunks: Chunks) -> Iterator[tuple[Ints, Ints]]:
@@ -81,9 +81,10 @@ def command(slots: int | None, target: str, as_json: bool, **flags: Any) -> None
     else:
         write_trace(target, plan, measured(Series(plan).chunks()))
     sys.stdout.flush()
+    _, target_hurst, expected = plan.aims(report["slots"], 0)
     report |= {
         "seed": plan.seed,
-        "hurst": {"target": plan.target, "expected": plan.expected, **meter.hurst()},
+        "hurst": {"target": target_hurst, "expected": expected, **meter.hurst()},
     }
     output.note(f"wrote {report['slots']:,} slots, {report['packets']:,} packets; seed {plan.seed}")
     output.note(output.hurst_row(report["hurst"]))

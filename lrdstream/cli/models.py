@@ -27,5 +27,5 @@ def _lines(model: output.Report) -> Iterator[str]:
             name if shown in (None, "") else f"{name}={f'{shown:g}' if isinstance(shown, float) else shown}"
         )
         choices = f" ({', '.join(field['enum'])})" if "enum" in field else ""
-        yield f"  {setting:<22}{field['description']}{choices}"
+        yield f"  {setting:<21} {field['description']}{choices}"
     yield ""

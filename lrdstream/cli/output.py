@@ -87,6 +87,8 @@ def _brief_hurst(hurst: Report) -> str:
 def _full_hurst(hurst: Report) -> str:
     if hurst["measured"] is None:
         return "not measured (too little data, or no variation)"
+    if hurst["low"] > 1:
+        return f"measured {hurst['measured']:.3f}: above 1, so the rate has shifted, or packets have stalled"
     interval = f"95%: {hurst['low']:.3f} to {hurst['high']:.3f}"
     return f"measured {hurst['measured']:.3f} ({interval}) over {span(hurst['scales_seconds'])}"
 

@@ -68,5 +68,4 @@ def _bend(power: Floats, length: int) -> str | None:
         return None
     if above[:3].min() <= FALSE_ALARM:
         return "the slowest changes are too strong, as with a trend, a level shift or a daily cycle"
-    worst = starts[np.minimum(above, below).argmin()] + 1
-    return f"the spectrum bends at periods near {length / (1.5 * worst):.3g} points"
+    return "the spectrum bends, as the logscale diagram of --plot shows"

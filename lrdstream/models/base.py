@@ -83,7 +83,9 @@ class Model(ABC, Generic[P]):
         if not cls.follows_hurst(params):
             if hurst is not None:
                 which = "with these parameters the model" if cls.has_hurst else "this model"
-                raise InputError(f"hurst = {hurst!r}: {which} has no H to set; leave the key out")
+                raise InputError(
+                    f"hurst = {hurst!r}: {which} has no H to set; remove the key, or in a PATCH make it null"
+                )
             return np.nan
         if hurst is None:
             return DEFAULT_HURST

@@ -17,6 +17,10 @@ class Course:
     def __init__(self, settings: StreamSettings, hurst: float | None) -> None:
         self.steady = not (settings.schedule or settings.daily)
         self._slot, self._daily = settings.slot, settings.daily
+        # The profile depends on the time of day, so calibration goes by its mean.
+        times, levels = np.array(settings.daily or [(0, 1.0)]).T
+        self.daily_mean = float(np.interp(np.arange(0, DAY, 60), times, levels, period=DAY).mean())
+        self._profile = times, levels
         size = settings.sizes.mean
         points = [(0.0, 1.0, hurst or 0.0)]  # slot, rate over the first rate, H
         for step in settings.schedule or ():
@@ -35,8 +39,7 @@ class Course:
         """The rate in these slots over the first rate. `epoch` is the Unix time of slot 0."""
         factors = np.interp(slots + 1e-6, self._slots, self._factors)
         if self._daily:
-            times, levels = np.array(self._daily).T
-            factors *= np.interp(epoch + slots * self._slot, times, levels, period=DAY)
+            factors *= np.interp(epoch + slots * self._slot, *self._profile, period=DAY)
         return np.asarray(factors)
 
     def stages(self) -> Iterator[tuple[int, float, float]]:

@@ -4,7 +4,7 @@ import copy
 import math
 import secrets
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -106,12 +106,16 @@ class Plan:
         whole = self._kind.whole_packets and not settings.params and len(self.deck.sizes) == 1
         stages = []
         for first_slot, factor, hurst in self.course.stages():
-            factor, target = factor or 1.0, self.target and hurst
+            factor, target = (factor or 1.0) * self.course.daily_mean, self.target and hurst
             rate = self.packets_per_slot * share * factor
-            conditions = Conditions(self._octaves(factor), rate, 0 if whole else self.deck.rounding, ceiling)
-            stages.append(
-                Stage(first_slot, target, calibrated(recipe, conditions, target, settings.calibrate))
+            octaves, rounding = self._octaves(factor), 0 if whole else self.deck.rounding
+            measurable = octaves[1] <= deepest_octave(settings)
+            if not measurable:  # then the work is calibrated as if packets were plentiful
+                octaves, rounding = octaves_for(settings, math.inf), 0
+            shape = calibrated(
+                recipe, Conditions(octaves, rate, rounding, ceiling), target, settings.calibrate
             )
+            stages.append(Stage(first_slot, target, shape if measurable else replace(shape, expected=None)))
         return stages
 
     def _workload(self, index: int, first_slot: int = 0, epoch: float = 0.0) -> Workload:
@@ -192,7 +196,9 @@ class Plan:
     def mean_spread(self, seconds: float) -> float:
         """How far, as a share of the rate, the mean of nine runs in ten of this length strays at most."""
         slots = max(seconds / self.settings.slot, 1)
-        return 1.645 * math.sqrt(sum(lane.share**2 * lane.shape.mean_variance(slots) for lane in self.lanes))
+        variance = sum(lane.share**2 * lane.shape.mean_variance(slots) for lane in self.lanes)
+        whole_packets = self.deck.rounding / (self.packets_per_slot * slots) ** 2 if variance else 0
+        return 1.645 * math.sqrt(variance + whole_packets)
 
     def mean_spreads(self) -> list[tuple[float, float]]:
         """`mean_spread` for the length of the run or, if it is endless, for a minute, an hour and a day."""
@@ -208,9 +214,11 @@ class Plan:
         settings, notes = self.settings, list(self._notes)
         if settings.sizes != settings.size:
             notes.append(f"the smallest IMIX size is raised to {settings.sizes.smallest} to fit the header")
+        if settings.duration and any(step.at >= settings.duration for step in settings.schedule or ()):
+            notes.append("the schedule has steps that come only after the duration is over")
         if self.unpaced and {"model", "hurst"} & settings.model_fields_set and settings.model != "constant":
             notes.append("rate = max sends back to back, so the model and hurst have no effect")
-        if self.target and self.octaves[0] + 2 > deepest_octave(settings):
+        if self.target and self.octaves[1] > deepest_octave(settings):
             needed = format_duration(2 ** (self.octaves[0] + 7) * settings.slot, 2)
             notes.append(f"at this rate the window is too short to measure H; window = {needed} would do")
         misses = (

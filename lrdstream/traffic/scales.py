@@ -21,5 +21,5 @@ def octaves_for(settings: Measured, packets_per_slot: float, finest: float = 0.0
     dense = max(dense, round(math.log2(max(finest / settings.slot, 1))))
     if dense > low:
         low = min(dense, 17)
-        high = max(high, low + 3)
+        high = min(max(high, low + 3), deepest_octave(settings))
     return low, max(high, low + 2)

@@ -58,6 +58,8 @@ class Step(Schema):
 
 def _as_steps(given: Any) -> Any:
     """A text is JSON, or steps such as "at=10s rate=20M; at=1min hurst=0.9 ramp=30s"."""
+    if isinstance(given, Mapping):
+        raise ValueError("must be a list of steps, even if there is only one")
     if not isinstance(given, str):
         return given
     if given.lstrip().startswith("["):
@@ -92,10 +94,10 @@ def _parse_daily(given: Any) -> tuple[tuple[int, float], ...]:
     except (ValueError, TypeError, AttributeError):
         raise ValueError(usage) from None
     factors = [factor for _, factor in points]
-    if not (any(factors) and all(0 <= factor <= 1000 for factor in factors)) or len(dict(points)) < len(
-        points
-    ):
-        raise ValueError(usage)
+    if not (any(factors) and all(0 <= factor <= 1000 for factor in factors)):
+        raise ValueError("the factors must be from 0 to 1000, and not all 0")
+    if len(dict(points)) < len(points):
+        raise ValueError("a time of day is given twice")
     return tuple(points)
 
 

@@ -97,7 +97,7 @@ class StreamSettings(Measured):
     schedule: Schedule | None = _key(None, "steps and ramps: 'at=10s rate=20M; at=1min hurst=0.9 ramp=30s'")
     daily: Daily | None = _key(None, "factors of the rate by time of day, in UTC: 03:00=0.2,20:00=1.5")
     flows: int = _key(1, "spread the sources over this many source ports or connections", ge=1, le=1024)
-    to: UrlField | None = _key(None, "udp://, tcp://, ws:// or wss:// address to send to")
+    to: UrlField | None = _key(None, "where to send: udp://, tcp://, ws:// or wss://")
     emit: Literal["packets", "counts"] = _key("packets", "send the packets, or JSON counts of them")
     wire: Literal["native", "iperf2", "mgen"] = _key("native", "the header: native, iperf2 or mgen")
     pacing: Literal["precise", "relaxed"] = _key("precise", "precise spins before a packet; relaxed never")
@@ -137,6 +137,11 @@ class StreamSettings(Measured):
             key = "schedule" if self.schedule else "daily"
             raise InputError(
                 f"{key}: cannot go with {'exact_rate' if self.exact_rate else 'rate = max'}; drop one"
+            )
+        rates = [step.rate.value for step in self.schedule or () if step.rate]
+        if self.count and not self.duration and rates[-1:] == [0]:
+            raise InputError(
+                f"count = {self.count}: may never be reached at a last rate of 0; add a duration"
             )
         if "sources" in self.model_fields_set and self.flows > self.sources:
             raise InputError(f"flows = {self.flows}: each needs a source, and sources is {self.sources}")

@@ -45,6 +45,11 @@ def test_the_low_end_rises_when_the_rate_is_low():
     assert haar_hurst(packets, 8) == pytest.approx(0.8, abs=0.05)
 
 
+def test_a_rate_too_low_to_measure_promises_no_h():
+    plan = Plan(StreamSettings.parse({"rate": "0.01pps"}))
+    assert plan.expected is None and "window is too short" in plan.warnings()[0]
+
+
 def test_a_target_out_of_reach_is_announced():
     plan, packets, _ = generated(hurst=0.95, sources=1000, rate="1000pps")
     assert "out of reach" in plan.warnings()[0]

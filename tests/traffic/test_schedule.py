@@ -34,6 +34,12 @@ def test_a_daily_profile_repeats_from_the_start_s_time_of_day():
     assert quarters == pytest.approx([1.25, 1.25, 0.75, 0.75] * 2, abs=0.002)
 
 
+def test_the_scales_follow_a_rate_that_falls(tmp_path):
+    flags = ["--schedule", "at=0 rate=2M", "--duration", "10min", "--seed", 1, "-o", tmp_path / "a.npy"]
+    hurst = cli_json("generate", *flags)["hurst"]
+    assert hurst["scales_seconds"][0] == 0.128 and hurst["measured"] == pytest.approx(0.8, abs=0.04)
+
+
 def test_poisson_stays_poisson_under_a_schedule():
     late = counts(50_000, model="poisson", rate="1000pps", schedule="at=0 rate=9000pps")
     assert_mean(np.c_[late, (late - 9) ** 2], 9)
@@ -68,6 +74,7 @@ def test_a_stream_waits_for_its_start():
         ({"schedule": [{"at": "1s", "rat": "1M"}]}, "schedule.0.rat .* did you mean rate"),
         ({"schedule": "at=1s hurst=0.7", "model": "poisson"}, "schedule: hurst = 0.7"),
         ({"schedule": "at=1s rate=50M", "peak": "20M"}, "peak"),
+        ({"schedule": "at=1s rate=0", "count": 9999}, "never be reached"),
         ({"daily": "25:00=1"}, "times of day"),
         ({"start": "soon"}, "a delay such as"),
     ],
