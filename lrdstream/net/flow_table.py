@@ -11,6 +11,7 @@ from lrdstream.net import clock, inbox, wire
 from lrdstream.net.counts import ReceivedCounts
 from lrdstream.net.flow import CountsFlow, Flow
 from lrdstream.net.inbox import Inbox
+from lrdstream.net.memory import paged_zeros
 from lrdstream.numerics import Ints
 from lrdstream.traffic.address import HostPort
 from lrdstream.traffic.settings import Measured, ReceiverSettings
@@ -24,8 +25,8 @@ class FlowTable:
         self.settings, self._started = settings, started
         size = settings.max_flows
         self._counters, self._delays = np.zeros((size, a.COUNTERS), np.int64), np.zeros((size, a.DELAYS))
-        self._seen = np.zeros((size, a.REMEMBERED // 8), np.uint8)
-        self._slots = np.zeros((size, a.OPEN_SLOTS), np.int64)
+        self._seen = paged_zeros((size, a.REMEMBERED // 8), np.uint8)
+        self._slots = paged_zeros((size, a.OPEN_SLOTS), np.int64)
         self._shared = np.zeros(3, np.int64)
         self._free = list(reversed(range(size)))
         self._row_of: dict[int | str, int] = {}  # packet flows by key, counts flows by name

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from lrdstream.net import wire
-from lrdstream.net.memory import acquire, publish, read, release
+from lrdstream.net.memory import acquire, paged_zeros, publish, read, release
 from lrdstream.numerics import Bytes, Ints, kernel
 
 # Fields of a record. IDENTITY is wire, source port and flow number; a counts message has the place
@@ -27,8 +27,8 @@ Source = tuple[int, int, int]  # port, and the two halves of an IPv6 or IPv4-map
 class Inbox:
     def __init__(self, capacity: int) -> None:
         self.state = np.zeros(16, np.int64)
-        self.records = np.zeros((capacity, 8), np.int64)
-        self.texts = np.zeros((TEXTS, LONGEST_TEXT), np.uint8)
+        self.records = paged_zeros((capacity, 8), np.int64)
+        self.texts = paged_zeros((TEXTS, LONGEST_TEXT), np.uint8)
 
     def add_datagram(self, buffer: Bytes, size: int, now: int, wall_offset: int, source: Source) -> None:
         file_datagram(self.state, self.records, self.texts, buffer, 0, size, now, wall_offset, *source)

@@ -7,7 +7,7 @@ import numpy as np
 from lrdstream.net import inbox, libc
 from lrdstream.net.inbox import file_datagram
 from lrdstream.net.libc import MONOTONIC, REALTIME, sleep_until, time_on
-from lrdstream.net.memory import acquire
+from lrdstream.net.memory import acquire, paged_zeros
 from lrdstream.numerics import Bytes, Ints, kernel
 
 BATCH = 64
@@ -26,7 +26,7 @@ def workspace(offload: bool) -> tuple[Bytes, Ints, Ints, Ints]:
     """Packet buffer, messages, their names, iovecs and control data, and a timespec with a pollfd."""
     # Without offload only the start of a datagram is copied; MSG_TRUNC still gives its whole length.
     room = 2**16 if offload else inbox.LONGEST_TEXT
-    buffer = np.zeros(BATCH * room, np.uint8)
+    buffer = paged_zeros((BATCH * room,), np.uint8)
     messages, extras = np.zeros((BATCH, 8), np.int64), np.zeros((BATCH, _EXTRA_WORDS), np.int64)
     starts = extras.ctypes.data + 8 * _EXTRA_WORDS * np.arange(BATCH)
     for field, word in ((libc.NAME, _NAME), (libc.VECTOR, _VECTOR), (libc.CONTROL, _CONTROL)):

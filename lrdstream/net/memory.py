@@ -1,13 +1,18 @@
 """Memory that the event loop shares with threads that do not hold the GIL."""
 
-from typing import Any
+import math
+import mmap
+from typing import Any, TypeVar
 
+import numpy as np
 from llvmlite import ir
 from numba import carray, types
 from numba.extending import intrinsic
+from numpy.typing import NDArray
 
 from lrdstream.numerics import Ints, inlined, kernel
 
+T = TypeVar("T", bound=np.generic)
 _WORD = ir.IntType(64)
 
 
@@ -40,6 +45,15 @@ def _release(context: Any, array: Any, index: Any, value: Any) -> Any:
 
 # For use inside kernels. A reader that acquires a word sees all that was written before its release.
 pointer, acquire, release = intrinsic(_pointer), intrinsic(_acquire), intrinsic(_release)
+
+
+def paged_zeros(shape: tuple[int, ...], dtype: type[T]) -> NDArray[T]:
+    """For large tables. Pages cost nothing until they are used, and go back to the system when freed.
+
+    From the heap they would be cleared at once and then kept, so that memory crept up under churn.
+    """
+    pages = mmap.mmap(-1, math.prod(shape) * np.dtype(dtype).itemsize, mmap.MAP_PRIVATE)
+    return np.frombuffer(pages, dtype).reshape(shape)
 
 
 @inlined

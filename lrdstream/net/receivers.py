@@ -15,7 +15,7 @@ from lrdstream.net import clock, inbox, intake_loop, libc, wire
 from lrdstream.net.counts import LONGEST_MESSAGE
 from lrdstream.net.flow_table import FlowTable
 from lrdstream.net.inbox import Inbox, source_of
-from lrdstream.net.memory import publish
+from lrdstream.net.memory import paged_zeros, publish
 from lrdstream.net.meter import compile_meter
 from lrdstream.net.sockets import Endpoint, grow_receive_buffer, listening_socket
 from lrdstream.traffic.address import HostPort, Url
@@ -157,7 +157,7 @@ class TcpReceiver(Receiver):
     def __init__(self, settings: ReceiverSettings, at: Endpoint, sock: socket.socket) -> None:
         super().__init__(settings, at, sock)
         self.connections: set[asyncio.BaseTransport] = set()
-        self.buffer = np.zeros(2**19, np.uint8)  # shared: a connection keeps only its unfinished frame
+        self.buffer = paged_zeros((2**19,), np.uint8)  # shared: a connection keeps only its unfinished frame
 
     async def start(self) -> None:
         self._server = await asyncio.get_running_loop().create_server(
@@ -167,6 +167,7 @@ class TcpReceiver(Receiver):
     async def _stop(self) -> None:
         if self._server:
             self._server.close()
+        self._server = None  # it refers back to us, which would keep the tables until a collection
         for transport in list(self.connections):
             transport.close()
 

@@ -35,6 +35,7 @@ class WebSocketReceiver(Receiver):
             transport.close()
         if self._runner:
             await self._runner.cleanup()
+        self._runner = None
 
     async def _serve(self, request: web.BaseRequest) -> web.StreamResponse:
         websocket = web.WebSocketResponse(compress=False, max_msg_size=LONGEST_MESSAGE)
