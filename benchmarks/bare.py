@@ -23,9 +23,10 @@ def sink(fd: int, span: int, buffer: Bytes, spec: Ints) -> float:
     if recv(fd, buffer.ctypes.data, len(buffer), 0) < 0:
         return 0.0
     begin, count = time_on(MONOTONIC, spec) + WARM_UP, 0
-    while (
-        recv(fd, buffer.ctypes.data, len(buffer), 0) >= 0 and (now := time_on(MONOTONIC, spec)) < begin + span
-    ):
+    while recv(fd, buffer.ctypes.data, len(buffer), 0) >= 0:
+        now = time_on(MONOTONIC, spec)
+        if now >= begin + span:
+            break
         count += now >= begin
     return count * 1e9 / span
 
@@ -33,8 +34,10 @@ def sink(fd: int, span: int, buffer: Bytes, spec: Ints) -> float:
 @kernel
 def flood(fd: int, span: int, messages: Ints, spec: Ints) -> None:
     end = time_on(MONOTONIC, spec) + span
-    while time_on(MONOTONIC, spec) < end:
+    while True:
         libc.sendmmsg(fd, messages.ctypes.data, len(messages), 0)
+        if time_on(MONOTONIC, spec) >= end:
+            return
 
 
 def main() -> None:

@@ -84,7 +84,7 @@ def into_our_receiver(scheme: str, size: int, *flags: str) -> float:
     return flow["packets"] / flow["seconds"]
 
 
-def gaps(template: str, count: int = 25_000) -> tuple[float, float]:
+def gaps(template: str, count: int = 16_000) -> tuple[float, float]:
     """Median error of the gaps at 10,000 packets a second, in microseconds, and the sender's CPU."""
     with socket.socket(type=socket.SOCK_DGRAM) as sock:
         sock.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
@@ -96,7 +96,10 @@ def gaps(template: str, count: int = 25_000) -> tuple[float, float]:
             shares = []
             watcher = threading.Thread(target=lambda: shares.append(cpu_share(sender.pid, 2)))
             watcher.start()
-            stamps = [struct.unpack("2q", sock.recvmsg(1, 64)[1][0][2]) for _ in range(count)]
+            stamps = []
+            while len(stamps) < count:  # in batches, so that no sender pays for waking the reader
+                time.sleep(0.05)
+                stamps += [struct.unpack("2q", sock.recvmsg(1, 64)[1][0][2]) for _ in range(400)]
             watcher.join()
     return float(np.median(np.abs(np.diff(np.array(stamps) @ [10**9, 1]) - 100_000))) / 1000, shares[0]
 

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from lrdstream.models.base import Model, P
+from lrdstream.models.fast_power import power_of_unit, power_table
 from lrdstream.models.periods import GEOMETRIC, LOGNORMAL, PARETO, Period
 from lrdstream.models.splitmix import Streams, advance, new_streams, unit
 from lrdstream.numerics import Floats, Ints, kernel
@@ -29,6 +30,9 @@ class SemiMarkov(Model[P]):
         """`moves[i, j]` is the chance that phase j follows i; `visits` is how often each is entered."""
         self.periods = periods
         self._laws = np.array([[p.code, p.scale * TICKS, p.shape] for p in periods], dtype=np.float64)
+        self._tables = np.array(
+            [power_table(p.scale * TICKS, 1 / p.shape * (p.code == PARETO)) for p in periods]
+        )
         self._emits = np.array(emits, dtype=np.int64)
         self._thresholds = np.cumsum(moves, axis=1)
         self._thresholds[:, -1] = 1
@@ -48,7 +52,7 @@ class SemiMarkov(Model[P]):
 
     def _next(self, slots: int) -> Floats:
         steps, values = np.zeros(slots + 2, np.int64), np.empty(slots)
-        chain = (self._laws, self._emits, self._thresholds, self._only_move)
+        chain = (self._laws, self._tables, self._emits, self._thresholds, self._only_move)
         _run(*chain, self._phase, self._left, self._streams, steps, values)
         return values
 
@@ -56,6 +60,7 @@ class SemiMarkov(Model[P]):
 @kernel
 def _run(
     laws: Floats,
+    tables: Floats,
     emits: Ints,
     thresholds: Floats,
     only_move: Ints,
@@ -77,16 +82,16 @@ def _run(
                 while unit(bits) > thresholds[phase, following]:
                     following += 1
             change = emits[following] - emits[phase]
-            slot, into = time >> TICK_BITS, time & (TICKS - 1)
-            steps[slot] += change * (TICKS - into)
-            steps[slot + 1] += change * into
+            at, into = np.uint64(time >> TICK_BITS), time & (TICKS - 1)
+            steps[at] += change * (TICKS - into)
+            steps[at + np.uint64(1)] += change * into
             phase = following
 
             state, bits = advance(state)
-            exponential = -math.log(unit(bits))
             code, scale, shape = laws[phase, 0], laws[phase, 1], laws[phase, 2]
+            exponential = 0.0 if code == PARETO else -math.log(unit(bits))
             if code == PARETO:
-                length = scale * math.exp(exponential / shape)
+                length = power_of_unit(tables, phase, bits)
             elif code == GEOMETRIC:
                 length = (1 + np.floor(scale / TICKS * exponential)) * TICKS
             elif code == LOGNORMAL:

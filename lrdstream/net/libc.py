@@ -1,6 +1,8 @@
 """The C library as kernels call it on 64-bit Linux. Addresses are passed as integers."""
 
+import ctypes
 import os
+import struct
 import sys
 
 from numba import types
@@ -31,6 +33,19 @@ def tuned() -> bool:
     """Whether the kernels that call this library can run here, and are wanted."""
     able = sys.platform == "linux" and sys.maxsize > 2**32 and sys.byteorder == "little"
     return able and os.environ.get("LRDSTREAM_PLAIN_SOCKETS", "0") in ("", "0")
+
+
+def ask_for_short_turns(thread_id: int) -> None:
+    """From Linux 6.12, a thread with a short time slice runs as soon as it wakes, and gets no more time
+    for that. It needs no privilege; older kernels ignore it."""
+    number = {"x86_64": 314, "aarch64": 274, "riscv64": 274}.get(os.uname().machine)  # sched_setattr
+    if number and sys.platform == "linux" and os.sched_getscheduler(thread_id) == os.SCHED_OTHER:
+        attributes = struct.pack(
+            "IIQiIQQQ", 48, 0, 0, os.getpriority(os.PRIO_PROCESS, thread_id), 0, 100_000, 0, 0
+        )
+        ctypes.CDLL(None).syscall(
+            ctypes.c_long(number), ctypes.c_long(thread_id), attributes, ctypes.c_long(0)
+        )
 
 
 @inlined

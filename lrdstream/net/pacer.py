@@ -69,6 +69,7 @@ class Pacer:
         self._thread.join(0.5)
 
     def _run_tuned(self) -> None:
+        libc.ask_for_short_turns(threading.get_native_id())
         pacer_loop.run(self._control, self._table, *pacer_loop.workspace(MOST_LINKS))
 
     def _run_plain(self) -> None:

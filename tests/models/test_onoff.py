@@ -3,6 +3,8 @@ import pytest
 from scipy import stats
 
 import lrdstream
+from lrdstream.models.fast_power import power_of_unit, power_table
+from lrdstream.models.splitmix import unit
 from tests.support import assert_mean
 
 LAWS = {
@@ -35,3 +37,14 @@ def test_kernel_naive_source_and_theory_agree(family, shape):
     for values in (np.array(naive), np.array(ours)):
         assert_mean(values, 0.4)
         assert_mean(values * values[:, :1], model.autocovariance(32) + 0.16)
+
+
+@pytest.mark.parametrize("power", [0.1, 0.5, 0.99])
+def test_the_tabulated_power_is_the_real_one(power):
+    table = power_table(3.0, power)[None]
+    draws = np.random.default_rng(1).integers(0, 2**64, 640, dtype=np.uint64) >> np.arange(
+        640, dtype=np.uint64
+    ) % np.uint64(64)
+    assert [power_of_unit(table, 0, bits) for bits in draws] == pytest.approx(
+        [3 * unit(bits) ** -power for bits in draws], rel=1e-14
+    )
