@@ -70,7 +70,8 @@ class Farima(Gaussian[FarimaParams]):
         # Given a denominator of one term, lfilter convolves, and rounds differently for each chunking.
         below = np.r_[self._below, np.zeros(self._order + 1 - len(self._below))]
         noise, self._delays = lfilter(self._above, below, noise, zi=self._delays)
-        return noise * self._scale
+        scaled: Floats = noise * self._scale
+        return scaled
 
     def _correlation(self, lags: int) -> Floats:
         return self._covariance(lags) * self._scale**2
