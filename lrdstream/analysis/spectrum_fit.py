@@ -10,11 +10,12 @@ from scipy.special import ndtr
 from lrdstream.analysis.queueing import backlog
 from lrdstream.estimators.logscale import haar_energies
 from lrdstream.models import model
-from lrdstream.models.spectrum import REACH, marginal_of, poles
+from lrdstream.models.spectrum import REACH, correlation, marginal_of, poles
 from lrdstream.numerics import Floats
 
 QUANTILES = 91
 DEEPEST = 18
+FEWEST_SWINGS = 8
 ROUNDS = 12
 SKEWS = (0.0, 0.15, 0.3, 0.5, 0.8)
 TRIAL_LOADS = (0.55, 0.7, 0.85)
@@ -39,9 +40,11 @@ def fit_spectrum(series: Floats) -> dict[str, Any]:
     quantiles = np.maximum.accumulate(np.maximum(_rounded(np.diff(below) / np.diff(edges)), 0))
     marginal = marginal_of(quantiles)
 
-    octaves = min(int(math.log2(len(series) / 8)), DEEPEST)
+    octaves = min(int(math.log2(len(series) / FEWEST_SWINGS)), DEEPEST)
     wanted = np.maximum(overlapping_energies(series, octaves), 1e-9 * series.var())
-    correlations = poles(octaves)[:, None] ** np.arange(2**octaves)
+    # The series says little of swings that fit into it only a few times, and they would move a run's mean.
+    settling = round(len(series) / FEWEST_SWINGS)
+    correlations = np.array([correlation(pole, settling, 2**octaves) for pole in poles(octaves)])
     each = np.array([haar_energies(row) for row in correlations]).T
     trust = 1 / np.hypot(np.sqrt(2 * 2.0 ** np.arange(1, octaves + 1) / len(series)), 0.05)
 
@@ -54,7 +57,7 @@ def fit_spectrum(series: Floats) -> dict[str, Any]:
         weakening = np.sqrt(
             weakening * haar_energies(marginal.covariance(weights @ correlations)) / (each @ weights)
         )
-    params = {"weights": _rounded(weights).tolist(), "quantiles": quantiles.tolist()}
+    params = {"weights": _rounded(weights).tolist(), "quantiles": quantiles.tolist(), "settling": settling}
     return params | {"skew": _skew(series, params)}
 
 

@@ -2,7 +2,7 @@
 
 A sum of AR(1) processes, one an octave, is mapped from its own law onto the quantiles. Real traffic
 has rare long bursts that a Gaussian sum lacks, so the slow processes may first be made lognormal,
-as one stage of a cascade would.
+as one stage of a cascade would. With `settling`, each process has its own moving average taken off.
 """
 
 from typing import Annotated
@@ -10,6 +10,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import AfterValidator, Field
 
+from lrdstream.errors import InputError
 from lrdstream.models.base import Model
 from lrdstream.models.marginal import GRID, WEIGHTS, Marginal
 from lrdstream.numerics import Floats, kernel
@@ -42,10 +43,25 @@ class SpectrumParams(Schema):
         (0.0, 0.2, 1.0, 2.5, 5.0), description="a slot's value at even steps from -4.5 to 4.5 deviations"
     )
     skew: float = Field(0.0, ge=0, le=1.5, description="lognormal sigma of the slow part; 0 is Gaussian")
+    settling: float | None = Field(
+        None, ge=2, le=1e12, description="swings slower than this many slots are damped; by default none are"
+    )
 
 
 def poles(count: int) -> Floats:
     return np.append(0, np.exp(-(2.0 ** -np.arange(count - 1))))
+
+
+def _keep(poles: Floats, settling: float | None) -> Floats:
+    """The pole of each process's moving average. At 1 it stays at zero, as it does for white noise."""
+    return np.where(poles > 0, np.exp(-1 / settling) if settling else 1.0, 1.0)
+
+
+def correlation(pole: float, settling: float | None, lags: int) -> Floats:
+    """Of one process. Damped, it is the mix of the two decays that sums to zero over all lags."""
+    lag, keep = np.arange(lags), float(_keep(np.array(pole), settling))
+    share = (1 + pole) * (1 - keep) / (2 * (keep - pole))
+    return np.asarray((1 + share) * pole**lag - share * keep**lag)
 
 
 def marginal_of(quantiles: Floats) -> Marginal:
@@ -62,6 +78,16 @@ class Spectrum(Model[SpectrumParams]):
         weights = np.array(self.params.weights) / sum(self.params.weights)
         used = weights > 0
         self._weights, self._poles = weights[used], poles(len(weights))[used]
+        settling, slowest = self.params.settling, 2.0 ** (np.flatnonzero(used)[-1] - 1)
+        if settling and settling < 2 * slowest:
+            raise InputError(
+                f"settling = {settling:g}: at least {2 * slowest:g}, twice the slowest time constant"
+            )
+        self._keep = keep = _keep(self._poles, settling)
+        # A moving average is `_follows` times its process, plus an independent part.
+        self._follows = (1 - keep) / (1 - keep * self._poles)
+        self._apart = self._follows * keep * np.sqrt((1 - self._poles**2) / np.maximum(1 - keep**2, 1e-300))
+        self._spreads = np.sqrt(self._weights) / np.hypot(1 - self._follows, self._apart)
         self._fast, self._slow_spread = int(used[:FAST].sum()), float(weights[FAST:].sum()) ** 0.5
         self._marginal = marginal_of(np.array(self.params.quantiles))
         self.mean = float(WEIGHTS @ self._marginal.values)
@@ -84,14 +110,15 @@ class Spectrum(Model[SpectrumParams]):
         return sums, ndtri(below.clip(1e-15, 1 - 1e-15))
 
     def _start(self) -> None:
-        self._states = np.sqrt(self._weights) * self.rng.standard_normal(len(self._poles))
+        states, others = self._spreads * self.rng.standard_normal((2, len(self._poles)))
+        self._states = np.array([states, self._follows * states + self._apart * others])
 
     def _next(self, slots: int) -> Floats:
-        values, gains = np.empty(slots), np.sqrt(self._weights * (1 - self._poles**2))
+        values, gains = np.empty(slots), self._spreads * np.sqrt(1 - self._poles**2)
         for start in range(0, slots, _PIECE):
             draws = self.rng.standard_normal((min(_PIECE, slots - start), len(gains)))
             fast, slow = parts = np.zeros((2, len(draws)))
-            _run(self._poles, gains, self._fast, self._states, draws, parts)
+            _run(self._poles, self._keep, gains, self._fast, self._states, draws, parts)
             total = (
                 np.interp(fast + self._skewed(slow), self._sums, self._scores) if self._skew else fast + slow
             )
@@ -101,14 +128,20 @@ class Spectrum(Model[SpectrumParams]):
     def _autocovariance(self, lags: int) -> Floats:
         if self._skew:
             return super()._autocovariance(lags)
-        k = np.arange(lags)
-        parts = (weight * pole**k for weight, pole in zip(self._weights, self._poles, strict=True))
+        parts = (
+            weight * correlation(pole, self.params.settling, lags)
+            for weight, pole in zip(self._weights, self._poles, strict=True)
+        )
         return self._marginal.covariance(sum(parts, np.zeros(lags)))
 
 
 @kernel
-def _run(poles: Floats, gains: Floats, fast: int, states: Floats, draws: Floats, parts: Floats) -> None:
+def _run(
+    poles: Floats, keep: Floats, gains: Floats, fast: int, states: Floats, draws: Floats, parts: Floats
+) -> None:
+    levels, averages = states[0], states[1]
     for slot in range(len(draws)):
-        for octave in range(len(states)):
-            states[octave] = poles[octave] * states[octave] + gains[octave] * draws[slot, octave]
-            parts[int(octave >= fast), slot] += states[octave]
+        for octave in range(len(poles)):
+            levels[octave] = poles[octave] * levels[octave] + gains[octave] * draws[slot, octave]
+            averages[octave] += (1 - keep[octave]) * (levels[octave] - averages[octave])
+            parts[int(octave >= fast), slot] += levels[octave] - averages[octave]

@@ -83,10 +83,22 @@ def test_replay_loops_and_scales_a_file_beside_its_config(tmp_path):
     ] * 2 + ["3"]
 
 
-def test_spectrum_has_its_declared_autocovariance():
-    model = lrdstream.model("spectrum", weights=[1, 0, 2, 1], quantiles=[0, 0, 1, 9])
-    runs = model.ensemble(4000, 20) - model.mean
-    assert_mean(runs * runs[:, :1], model.autocovariance(20))
+@pytest.mark.parametrize("settling", [None, 8])
+def test_spectrum_has_its_declared_autocovariance(settling):
+    model = lrdstream.model("spectrum", weights=[1, 0, 2, 1], quantiles=[0, 0, 1, 9], settling=settling)
+    runs = model.ensemble(4000, 40) - model.mean
+    for start in (0, 20):
+        assert_mean(runs[:, start : start + 20] * runs[:, start, None], model.autocovariance(20))
+
+
+def test_settling_keeps_the_variance_and_bounds_the_running_sum():
+    keys = {"weights": [0, 0, 0, 1], "quantiles": [0, 9], "seed": 1}  # a Gaussian of variance 1
+    runs = lrdstream.model("spectrum", settling=10, **keys).ensemble(2000, 1000) - 4.5
+    assert_mean(runs[:, [0, 5, 999]] ** 2, 1)
+    sums = runs.cumsum(axis=1) ** 2
+    assert_mean(sums[:, 999] - sums[:, 99], 0)
+    with pytest.raises(lrdstream.InputError, match="settling = 7: at least 8"):
+        lrdstream.model("spectrum", settling=7, **keys)
 
 
 def test_the_queue_matches_theory_and_a_worked_case():
