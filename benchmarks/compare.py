@@ -20,7 +20,7 @@ def stolen_and_total() -> tuple[int, int]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peers", required=True, help="a Python that has whittlehurst and pyelw")
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("parts", nargs="*", help="by default, all")
     arguments = parser.parse_args()
     if missing := [package for program, package in PEERS.items() if not shutil.which(program)]:

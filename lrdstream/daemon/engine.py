@@ -18,7 +18,8 @@ from lrdstream.traffic.settings import PacerSettings, ReceiverSettings, StreamSe
 
 TICK = 20 * clock.MILLISECOND
 CALM_TICK = 100 * clock.MILLISECOND
-LONGEST_INTERVAL = 400 * clock.MILLISECOND
+LONGEST_INTERVAL = 600 * clock.MILLISECOND  # with a stream's lead, a change still takes under a second
+TURN = 5 * clock.MILLISECOND  # how long feeding may hold the event loop
 BUSY_RATE = 200_000  # packets a second from which a stream is served on every tick
 SAMPLES_A_SECOND = 100  # points of trend, over all streams
 
@@ -110,18 +111,22 @@ class Engine:
         """Many streams are each served less often, and further ahead."""
         if stream.plan.busiest > BUSY_RATE:
             return TICK
-        return min(max(CALM_TICK, len(self.streams) * clock.MILLISECOND // 2), LONGEST_INTERVAL)
+        return min(max(CALM_TICK, len(self.streams) * clock.MILLISECOND), LONGEST_INTERVAL)
 
     async def _keep_fed(self) -> None:
         while True:
             now = clock.now()
             wake = now + (TICK if self.receivers else CALM_TICK)
-            for stream in self.streams.values():
+            turn_ends = now + TURN
+            for stream in list(self.streams.values()):
                 if stream.next_service <= now + TICK // 2:
                     stream.service(clock.now(), self._interval(stream))
+                    if clock.now() > turn_ends:
+                        await asyncio.sleep(0)
+                        turn_ends = clock.now() + TURN
                 wake = min(wake, stream.next_service)
             self._serve_receivers()
-            await asyncio.sleep(max(wake - now, TICK) / clock.SECOND)
+            await asyncio.sleep(max(max(wake, now + TICK) - clock.now(), 0) / clock.SECOND)
 
     def _serve_receivers(self) -> None:
         for name, receiver in self.receivers.items():
