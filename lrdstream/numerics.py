@@ -28,6 +28,14 @@ def vector_kernel(function: _Function) -> _Function:
     return kernel(function, fastmath={"reassoc", "contract"})
 
 
+def packet_kernel(function: _Function) -> _Function:
+    """A kernel that allocates nothing, and so needs no reference counts.
+
+    They are atomic operations on every array passed, and took a third of a receiver's time.
+    """
+    return kernel(function, _nrt=False)
+
+
 def inlined(function: _Function) -> _Function:
     """A helper of kernels, compiled as a part of each one that calls it."""
     return cast(_Function, numba.njit(inline="always", error_model="numpy")(function))

@@ -200,7 +200,7 @@ def receiver_summary(report: Report) -> Iterator[str]:
             yield _row("delay", f"{delays}; jitter {format_duration(flow['jitter_seconds'], 2)}")
         yield hurst_row(flow["hurst"])
     for key, meaning in (
-        ("overflowed", "datagrams were dropped by this host's own socket buffer, not by the network"),
+        ("overflowed", "packets were dropped by this host's own socket buffer, not by the network"),
         ("stray", "arrivals were in no known format"),
         ("untracked", "packets were of flows beyond max_flows"),
     ):

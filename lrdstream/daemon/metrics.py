@@ -53,7 +53,7 @@ FLOW_METRICS = (
 RECEIVER_METRICS = (
     ("receiver_stray_packets_total", "stray", "Datagrams, messages or connections in no known format."),
     ("receiver_untracked_packets_total", "untracked", "Packets of flows beyond max_flows."),
-    ("receiver_overflowed_packets_total", "overflowed", "Datagrams dropped by the receiver's own socket."),
+    ("receiver_overflowed_packets_total", "overflowed", "Packets dropped by the receiver's own socket."),
     ("receiver_flows", "flow_count", "Flows being measured."),
 )
 DAEMON_METRICS = (("last_reload_successful", "reload_ok", "0 while the config file stands refused."),)

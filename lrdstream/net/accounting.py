@@ -19,7 +19,7 @@ from lrdstream.net.inbox import (
     SIZE,
     WIRE_SHIFT,
 )
-from lrdstream.numerics import Bytes, Floats, Ints, kernel
+from lrdstream.numerics import Bytes, Floats, Ints, packet_kernel
 
 # Counters of a flow. Sequence numbers are unwrapped to 64 bits. OPEN_NS is when the first of its
 # open slots begins, and LATEST_SLOT the last of them with a packet.
@@ -29,14 +29,15 @@ COUNTERS = 14
 JITTER, TRANSIT, DELAY_SUM, DELAY_LEAST, DELAY_MOST = range(5)  # nanoseconds
 DELAYS = 5
 # Shared by the flows of a receiver.
-UNEXPLAINED_DROPS, UNTRACKED, TABLE_FULL = range(3)
+UNEXPLAINED_DROPS, PACKETS_A_DROP, EXPLAINED, UNTRACKED, TABLE_FULL = range(5)
+SHARED = 5
 FINISHED, NEW_FLOW, RESTARTED, SLOTS_FULL, TEXT = range(5)
 REMEMBERED = 2**16  # how far back duplicates are told from late packets
 OPEN_SLOTS = 1024
 CLOCK_STEP = 10_000 * MILLISECOND  # a change of delay this large is a clock that was set, not jitter
 
 
-@kernel
+@packet_kernel
 def key_of(record: Ints) -> int:
     identity = record[IDENTITY]
     if identity >> WIRE_SHIFT == wire.NATIVE:  # it keeps its number when it reconnects from a new port
@@ -45,7 +46,7 @@ def key_of(record: Ints) -> int:
     return int((mixed ^ (mixed >> 29)) * 0x2545F4914F6CDD1D + identity)
 
 
-@kernel
+@packet_kernel
 def account(
     records: Ints,
     start: int,
@@ -98,10 +99,8 @@ def account(
         flow[BYTES] += record[SIZE]
         if ahead > 0:
             flow[PROMISED], flow[NEWEST_SENT] = record[FOLLOW], record[SENT]
-            # A gap just after our own buffer overflowed is ours, not the network's.
-            ours = min(ahead - 1, shared[UNEXPLAINED_DROPS])
-            flow[OVERFLOWED] += ours
-            shared[UNEXPLAINED_DROPS] -= ours
+            if ahead > 1:
+                explain_gap(flow, shared, ahead - 1)
         _note_sequence(flow, seen[row], ahead)
 
         transit, delay = float(record[ARRIVAL] - record[SENT]), delays[row]
@@ -114,7 +113,20 @@ def account(
     return len(records), FINISHED, 0
 
 
-@kernel
+@packet_kernel
+def explain_gap(flow: Ints, shared: Ints, missing: int) -> None:
+    """A gap just after our own buffer overflowed is ours, not the network's.
+
+    The kernel counts a dropped batch of merged packets as one drop.
+    """
+    width = max(shared[PACKETS_A_DROP], 1)
+    ours = min(missing, shared[UNEXPLAINED_DROPS] * width)
+    flow[OVERFLOWED] += ours
+    shared[EXPLAINED] += ours
+    shared[UNEXPLAINED_DROPS] -= (ours + width - 1) // width
+
+
+@packet_kernel
 def _note_sequence(flow: Ints, seen: Bytes, ahead: int) -> None:
     sequence = flow[HIGHEST] + ahead
     if ahead >= REMEMBERED:

@@ -27,27 +27,32 @@ class FlowTable:
         self._counters, self._delays = np.zeros((size, a.COUNTERS), np.int64), np.zeros((size, a.DELAYS))
         self._seen = paged_zeros((size, a.REMEMBERED // 8), np.uint8)
         self._slots = paged_zeros((size, a.OPEN_SLOTS), np.int64)
-        self._shared = np.zeros(3, np.int64)
+        self._shared = np.zeros(a.SHARED, np.int64)
         self._free = list(reversed(range(size)))
         self._row_of: dict[int | str, int] = {}  # packet flows by key, counts flows by name
         self._index()
         self.flows: dict[int, Flow] = {}
         self.retired: deque[dict[str, Any]] = deque(maxlen=size)  # final reports
-        self.bad_messages = self.overflowed = 0
+        self.bad_messages = self._drops = 0
         self._last_overflow = 0
 
     @property
     def untracked(self) -> int:
         return int(self._shared[a.UNTRACKED])
 
+    @property
+    def overflowed(self) -> int:
+        return max(self._drops, int(self._shared[a.EXPLAINED]))
+
     def note_overflow(self, drops: int, now: int) -> None:
         """The socket dropped this many more; the next gaps in sequence are put down to that."""
         if drops:
-            self.overflowed += drops
+            self._drops += drops
             self._shared[a.UNEXPLAINED_DROPS] += drops
             self._last_overflow = now
 
     def take(self, box: Inbox, head: int) -> None:
+        self._shared[a.PACKETS_A_DROP] = box.state[inbox.WIDEST]
         for records in box.drain(head):
             index = 0
             if self.settings.paused:
@@ -96,9 +101,7 @@ class FlowTable:
     def tend(self, now: int) -> None:
         for row, flow in list(self.flows.items()):
             if self._shared[a.UNEXPLAINED_DROPS]:
-                ours = min(flow.missing_tail(now), self._shared[a.UNEXPLAINED_DROPS])
-                flow.counters[a.OVERFLOWED] += ours
-                self._shared[a.UNEXPLAINED_DROPS] -= ours
+                a.explain_gap(flow.counters, self._shared, flow.missing_tail(now))
             flow.tend(now)
             if now - flow.counters[a.LAST_NS] > self.settings.expire * clock.SECOND:
                 self._retire(row, now)

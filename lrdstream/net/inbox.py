@@ -10,7 +10,7 @@ import numpy as np
 
 from lrdstream.net import wire
 from lrdstream.net.memory import acquire, paged_zeros, publish, read, release
-from lrdstream.numerics import Bytes, Ints, kernel
+from lrdstream.numerics import Bytes, Ints, packet_kernel
 
 # Fields of a record. IDENTITY is wire, source port and flow number; a counts message has the place
 # of its text in SEQUENCE.
@@ -18,6 +18,7 @@ ARRIVAL, SENT, SEQUENCE, SIZE, FOLLOW, IDENTITY, HOST_HIGH, HOST_LOW = range(8)
 WIRE_SHIFT, PORT_SHIFT = 48, 32
 # Words of the state: the writer's, then the reader's.
 HEAD, TEXTS_HEAD, STRAYS, STRAY_BYTES = range(4)
+WIDEST = 4  # the most packets that the kernel has delivered as one datagram
 TAIL, TEXTS_TAIL, STOP = range(8, 11)
 TEXTS, LONGEST_TEXT = 512, 2048
 
@@ -78,7 +79,7 @@ def host_of(record: Ints) -> str:
     return str(host.ipv4_mapped or host)
 
 
-@kernel
+@packet_kernel
 def file_datagram(
     state: Ints,
     records: Ints,
@@ -114,7 +115,7 @@ def file_datagram(
     release(state, HEAD, state[HEAD] + 1)
 
 
-@kernel
+@packet_kernel
 def _file_frames(
     state: Ints,
     records: Ints,

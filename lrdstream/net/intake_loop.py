@@ -8,7 +8,7 @@ from lrdstream.net import inbox, libc
 from lrdstream.net.inbox import file_datagram
 from lrdstream.net.libc import MONOTONIC, REALTIME, sleep_until, time_on
 from lrdstream.net.memory import acquire, paged_zeros
-from lrdstream.numerics import Bytes, Ints, kernel
+from lrdstream.numerics import Bytes, Ints, packet_kernel
 
 BATCH = 64
 MOST_MERGED = 128  # datagrams that the kernel joins into one
@@ -36,7 +36,7 @@ def workspace(offload: bool) -> tuple[Bytes, Ints, Ints, Ints]:
     return buffer, messages, extras, np.zeros(3, np.int64)
 
 
-@kernel
+@packet_kernel
 def run(
     fd: int, state: Ints, records: Ints, texts: Bytes, buffer: Bytes, messages: Ints, extras: Ints, spec: Ints
 ) -> None:
@@ -72,6 +72,7 @@ def run(
             high, low = extra[1], extra[2]
             if extra[0] & 0xFFFF == _IPV4:
                 high, low = 0, extra[0] >> 32 << 32 | _MAPPED
+            state[inbox.WIDEST] = max(state[inbox.WIDEST], (length + segment - 1) // segment)
             for at in range(0, max(length, 1), segment):
                 size, start = min(segment, length - at), message * room + at
                 file_datagram(

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lrdstream.numerics import Bytes, Ints, inlined, kernel
+from lrdstream.numerics import Bytes, Ints, inlined, packet_kernel
 
 STRAY, NATIVE, FRAMED, COUNTS, IPERF2, MGEN = range(6)
 CODES = {"native": NATIVE, "iperf2": IPERF2, "mgen": MGEN}
@@ -39,7 +39,7 @@ def get(buffer: Bytes, at: int, width: int) -> int:
     return value
 
 
-@kernel
+@packet_kernel
 def encode(
     buffer: Bytes, at: int, wire: int, size: int, flow: int, sequence: int, wall: int, follow: int, to: Ints
 ) -> None:
@@ -66,7 +66,7 @@ def encode(
         put(buffer, at + 10, 8, wall << 16 | (size if wire == FRAMED else follow + 1))
 
 
-@kernel
+@packet_kernel
 def decode(buffer: Bytes, at: int, size: int, wall: int) -> tuple[int, int, int, int, int]:
     """Wire, flow, 32-bit sequence from 0, send time and `follow` of a packet that came at `wall`."""
     if size < NATIVE_BYTES:

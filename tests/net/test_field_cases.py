@@ -10,6 +10,7 @@ import time
 import numpy as np
 import pytest
 
+from lrdstream.net.libc import UDP_SEGMENT
 from tests.net.test_connected import read_all
 from tests.support import (
     UdpSink,
@@ -116,16 +117,18 @@ def test_a_slow_tcp_reader_gets_whole_frames_and_the_rest_is_counted():
     assert planned(sent) == 20_000 and 0 < sent["bytes"] < 2**20
 
 
-def test_the_receiver_s_own_overflow_is_not_network_loss():
+@pytest.mark.parametrize(("batch", "flags"), [(1, []), (20, ["--offload"])])
+def test_the_receiver_s_own_overflow_is_not_network_loss(batch, flags):
     port = free_port()
     with (
-        receiver(f"udp://127.0.0.1:{port}", "--buffer", "32kB") as far,
+        receiver(f"udp://127.0.0.1:{port}", "--buffer", "32kB", *flags) as far,
         socket.socket(type=socket.SOCK_DGRAM) as sock,
     ):
         far.popen.send_signal(signal.SIGSTOP)
         os.waitpid(far.popen.pid, os.WUNTRACED)
-        for sequence in range(2000):
-            sock.sendto(native(sequence), ("127.0.0.1", port))
+        sock.setsockopt(socket.SOL_UDP, UDP_SEGMENT, len(native(0)))
+        for first in range(0, 2000, batch):
+            sock.sendto(b"".join(map(native, range(first, first + batch))), ("127.0.0.1", port))
         far.popen.send_signal(signal.SIGCONT)
         until(lambda: any(report["flows"] for report in far.reports()))
         sock.sendto(native(2003), ("127.0.0.1", port))
