@@ -53,7 +53,7 @@ function showOverview(stream) {
     packets: format.count(stream.packets),
     unsent: format.count(stream.skipped + stream.failed),
     errors: format.count(stream.errors),
-    seconds: format.duration(Math.round(stream.seconds)),
+    seconds: format.elapsed(stream.seconds),
     pause: stream.state === "paused" ? "Resume" : "Pause",
   };
   if (held !== "rate") {

@@ -14,9 +14,14 @@ export const clock = (unix) => new Date(1000 * unix).toLocaleTimeString("en-GB")
 export function duration(seconds) {
   if (seconds == null) return "–";
   if (seconds === 0) return "0";
-  const units = [[172800, 86400, "d"], [7200, 3600, "h"], [120, 60, "min"], [1, 1, "s"], [1e-3, 1e-3, "ms"]];
+  const units = [[172800, 86400, "d"], [7200, 3600, "h"], [600, 60, "min"], [1, 1, "s"], [1e-3, 1e-3, "ms"]];
   const [, size, unit] = units.find(([from]) => seconds >= from * 0.9995) ?? [0, 1e-6, "µs"];
   return `${short(seconds / size)} ${unit}`;
+}
+
+export function elapsed(seconds) {
+  const days = Math.floor(seconds / 86400);
+  return (days ? `${days} d ` : "") + new Date(1000 * seconds).toISOString().slice(11, 19);
 }
 
 // Whatever comes from the daemon goes into the page as text, never as markup.
