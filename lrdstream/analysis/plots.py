@@ -97,7 +97,7 @@ def draw_queue(figure: "Figure", study: QueueStudy) -> None:
     capacity = study.own.capacity
     levels = np.geomspace(capacity / 20, max(float(study.own.backlogs.max()), capacity), 60)
     for label, queued, colour in (
-        ("trace", study.own, TRACE),
+        ("this traffic", study.own, TRACE),
         ("Poisson, same mean", study.poisson, BASELINE),
     ):
         above = 1 - np.searchsorted(np.sort(queued.backlogs), levels, "right") / len(queued.backlogs)

@@ -75,7 +75,7 @@ def _lines(report: output.Report) -> Iterator[str]:
         )
 
     yield f"load {report['load']:.3g}: {report['capacity']:.6g} served in each bin\n"
-    yield row("backlog", "trace", "Poisson")
+    yield row("backlog", "this traffic", "Poisson")
     for key, label in (
         ("mean", "mean"),
         ("p50", "median"),
