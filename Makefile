@@ -7,7 +7,7 @@ run: .venv/.base
 	$(BIN)/lrdstream run
 
 test: .venv/.test
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 4 --dist loadgroup
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

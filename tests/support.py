@@ -20,8 +20,9 @@ import numpy as np
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from tests.launcher import LRDSTREAM, launch
+
 ROOT = Path(__file__).parent.parent
-LRDSTREAM = [sys.executable, "-m", "lrdstream"]
 PATIENCE = 90 * float(os.environ.get("LRDSTREAM_TEST_PATIENCE", 1))  # allows for a cold compiler cache
 
 
@@ -119,7 +120,12 @@ def split_frames(data):
 
 def cli(*arguments, check=0, prefix=(), **options):
     command = [*prefix, *LRDSTREAM, *map(str, arguments)]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=2 * PATIENCE, **options)
+    if options:
+        done = subprocess.run(command, capture_output=True, text=True, timeout=2 * PATIENCE, **options)
+    else:
+        with Process(*command) as process:
+            status = process.popen.wait(2 * PATIENCE)
+            done = subprocess.CompletedProcess(command, status, process.stdout, process.stderr)
     assert done.returncode == check and "Traceback" not in done.stderr, done.stderr
     return done
 
@@ -134,10 +140,9 @@ class Process:
     def __init__(self, *command, env=None, **options):
         self._folder = tempfile.TemporaryDirectory()
         self._out, self._err = Path(self._folder.name, "out"), Path(self._folder.name, "err")
-        with self._out.open("w") as out, self._err.open("w") as err:
-            self.popen = subprocess.Popen(
-                list(map(str, command)), stdout=out, stderr=err, env=os.environ | (env or {}), **options
-            )
+        self._out.touch()
+        self._err.touch()
+        self.popen = launch(command, self._out, self._err, env or {}, **options)
 
     def __enter__(self):
         return self
@@ -163,6 +168,11 @@ class Process:
         assert self.popen.wait(PATIENCE) == 0 and "Traceback" not in self.stderr, self.stderr
         return self
 
+    def freeze(self):
+        self.popen.send_signal(signal.SIGSTOP)
+        tasks = Path(f"/proc/{self.popen.pid}/task")
+        until(lambda: all("State:\tT" in status.read_text() for status in tasks.glob("*/status")))
+
     def stop(self, number=signal.SIGTERM):
         self.popen.send_signal(number)
         return self.finish()
@@ -177,7 +187,7 @@ def sender(url, *flags, prefix=(), **options):
 
 
 class Daemon(Process):
-    def __init__(self, folder, config, port=None, **options):
+    def __init__(self, folder, config, port=None, prefix=(), **options):
         self.port, self.config = port or free_port(), Path(folder, "daemon.toml")
         self.url = f"http://127.0.0.1:{self.port}"
         arguments = []
@@ -185,7 +195,7 @@ class Daemon(Process):
             self.config.write_text(config)
             arguments = [self.config]
         super().__init__(
-            *LRDSTREAM, "run", *arguments, "--listen", f"127.0.0.1:{self.port}", "--json", **options
+            *prefix, *LRDSTREAM, "run", *arguments, "--listen", f"127.0.0.1:{self.port}", "--json", **options
         )
         self.wait_for("open http")
 

@@ -1,7 +1,6 @@
 """What went wrong for users of other tools, on real sockets."""
 
 import glob
-import os
 import signal
 import socket
 import subprocess
@@ -124,8 +123,7 @@ def test_the_receiver_s_own_overflow_is_not_network_loss(batch, flags):
         receiver(f"udp://127.0.0.1:{port}", "--buffer", "32kB", *flags) as far,
         socket.socket(type=socket.SOCK_DGRAM) as sock,
     ):
-        far.popen.send_signal(signal.SIGSTOP)
-        os.waitpid(far.popen.pid, os.WUNTRACED)
+        far.freeze()
         sock.setsockopt(socket.SOL_UDP, UDP_SEGMENT, len(native(0)))
         for first in range(0, 2000, batch):
             sock.sendto(b"".join(map(native, range(first, first + batch))), ("127.0.0.1", port))
