@@ -9,6 +9,10 @@ class InputError(ValueError):
     """Bad settings or data. Each line of the message names a cause and what would work."""
 
 
+class HostError(InputError):
+    """The settings are sound, but this host cannot follow them now. Another host might."""
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """What to say after an unknown word: the nearest known one, and the full list."""
     choices = list(known)

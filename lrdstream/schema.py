@@ -10,6 +10,18 @@ from lrdstream.errors import InputError, suggest
 
 _SHORT = reprlib.Repr()
 _SHORT.maxstring = 80
+DEEPEST = 32
+TOO_DEEP = f"tables and lists are nested over {DEEPEST} deep; no setting needs that"
+
+
+def check_depth(given: Any) -> None:
+    """Before anything walks it by recursion."""
+    level = [given]
+    for _ in range(DEEPEST):
+        inside = (each.values() if isinstance(each, dict) else each for each in level)
+        if not (level := [item for each in inside for item in each if isinstance(item, dict | list)]):
+            return
+    raise InputError(TOO_DEEP)
 
 
 def _listed(given: Any) -> Any:
@@ -40,17 +52,25 @@ class Schema(BaseModel):
 
     @classmethod
     def parse(cls, given: Any) -> Self:
+        if isinstance(given, dict):
+            check_depth(given)
         try:
             return cls.model_validate(given)
+        except RecursionError:  # in a value that is itself JSON
+            raise InputError(TOO_DEEP) from None
         except ValidationError as error:
             raise InputError("\n".join(dict.fromkeys(map(_explain, error.errors())))) from None
 
-    def same_as(self, other: "Schema | None") -> bool:
-        return other is not None and self.given() == other.given()
+    def same_as(self, other: "Schema | None", but: set[str] | None = None) -> bool:
+        return other is not None and self.given(but) == other.given(but)
 
-    def given(self) -> dict[str, Any]:
+    def given(self, but: set[str] | None = None) -> dict[str, Any]:
         """The keys that were set, as values that `parse` reads back."""
-        return self.model_dump(mode="json", exclude_unset=True, exclude_none=True)
+        return self.model_dump(mode="json", exclude=but, exclude_unset=True, exclude_none=True)
+
+    def changed(self, **keys: Any) -> Self:
+        """These settings with some keys replaced; None puts a key back to its default."""
+        return self.parse({key: value for key, value in (self.given() | keys).items() if value is not None})
 
 
 def _explain(problem: Mapping[str, Any]) -> str:

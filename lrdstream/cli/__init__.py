@@ -1,6 +1,5 @@
 """The command line: one file a command, each of which parses, calls and prints."""
 
-import logging
 import os
 import sys
 from importlib import import_module
@@ -9,6 +8,7 @@ from typing import Any
 import click
 
 from lrdstream import __version__
+from lrdstream.cli import logs
 from lrdstream.errors import InputError
 
 # Listed here, so that --help imports none of them.
@@ -45,7 +45,7 @@ class _Commands(click.Group):
             from lrdstream.cli.output import printable
 
             for line in str(error).splitlines():
-                click.echo(f"error: {printable(line)}", err=True)
+                logs.log.error("error: %s", printable(line))
             ctx.exit(2)
         except BrokenPipeError:  # the reader, such as head, has all that it wants
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -62,8 +62,7 @@ def group() -> None:
 def main() -> None:
     # The matrices here are tiny, and idle BLAS threads spin on the cores that the pacer needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    logging.basicConfig(format="%(message)s")
-    logging.getLogger("lrdstream").setLevel(logging.INFO)
+    logs.set_up()
     try:
         group(prog_name="lrdstream")
     except SystemExit as ending:

@@ -10,16 +10,19 @@ from lrdstream.errors import located
 @click.argument("path", metavar="CONFIG", type=options.FILE)
 @options.json_flag
 def command(path: Path, as_json: bool) -> None:
-    """Validate CONFIG and show what each stream will do. Opens no socket."""
-    from lrdstream.analysis.planning import plan_for
+    """Validate CONFIG and show what each stream will do. Sends nothing.
+
+    What `run` would refuse on any host is an error. What this host cannot do now is a warning.
+    """
     from lrdstream.daemon.config import load
+    from lrdstream.daemon.rehearsal import rehearse
 
     config = load(path)
     output.announce_compiling()
+    with located(f"{path}: "):
+        rehearsal = rehearse(config)
     lines, streams = [], []
-    for name, settings in config.streams.items():
-        with located(f"{path}: streams.{name}."):
-            plan = plan_for(settings)
+    for name, plan in rehearsal.plans.items():
         lines += [*output.plan_lines(name, plan), *(f"  warning: {text}" for text in plan.warnings())]
         streams.append(
             {
@@ -28,10 +31,14 @@ def command(path: Path, as_json: bool) -> None:
                 "hurst": {"target": plan.target, "expected": plan.expected, "scales_seconds": plan.scales},
                 "mean_spread": [{"seconds": time, "share": share} for time, share in plan.mean_spreads()],
                 "warnings": plan.warnings(),
-                "settings": settings.given(),
+                "settings": plan.settings.given(),
             }
         )
     lines += [f"{name}: receives on {settings.listen}" for name, settings in config.receivers.items()]
-    lines.append(f"{path} is valid; HTTP would listen on {config.http.listen}")
+    lines += [f"warning: {output.printable(text)}" for text in rehearsal.obstacles]
+    outlook = f"HTTP would listen on {config.http.listen}"
+    if rehearsal.obstacles:
+        outlook = "but as this host is now, `run` would not start"
+    lines.append(f"{path} is valid; {outlook}")
     receivers = [{"name": name, "settings": settings.given()} for name, settings in config.receivers.items()]
-    output.show({"streams": streams, "receivers": receivers}, lines, as_json)
+    output.show({"streams": streams, "receivers": receivers, "warnings": rehearsal.obstacles}, lines, as_json)

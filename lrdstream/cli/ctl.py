@@ -13,6 +13,7 @@ from urllib.parse import quote
 import click
 
 from lrdstream.cli import options, output
+from lrdstream.daemon.reload_socket import request_reload
 from lrdstream.daemon.token import find_token
 from lrdstream.errors import InputError
 
@@ -183,8 +184,14 @@ def export(client: _Client) -> None:
 
 
 @_subcommand("reload", named=False)
-def reload(client: _Client) -> None:
+@click.option("--pid", type=int, help="Reach the daemon on this Linux host by its process id, not by --url.")
+def reload(client: _Client, pid: int | None) -> None:
     """Apply what has changed in the config file."""
-    changes = client.call("POST", "reload")
+    try:
+        changes = client.call("POST", "reload") if pid is None else request_reload(pid)
+    except OSError as error:
+        raise click.ClickException(
+            f"no daemon answers as process {pid} ({error.strerror or error})"
+        ) from None
     lines = [f"{what}: {', '.join(names)}" for what, names in changes.items() if names]
     output.show(changes, lines or ["no change"], client.as_json)

@@ -63,7 +63,7 @@ def pairs(texts: Iterable[str]) -> dict[str, Any]:
             raise InputError(f"{text!r}: must be NAME=VALUE, such as mean=0.3")
         try:
             table[name.strip()] = json.loads(value)
-        except ValueError:
+        except (ValueError, RecursionError):
             table[name.strip()] = value
     return table
 

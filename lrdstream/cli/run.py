@@ -5,6 +5,7 @@ import click
 
 from lrdstream.cli import options, output
 from lrdstream.cli.foreground import run_until_signal
+from lrdstream.cli.logs import log
 from lrdstream.errors import located
 
 
@@ -25,7 +26,7 @@ def command(path: Path | None, listen: str | None, as_json: bool) -> None:
     read = partial(load, path, listen) if path else None
     config = read() if read else demo(free_udp_port(), listen)
     if config.named_hosts:
-        output.note("hosts: only `lrdstream fleet run` reads this key; here everything runs on this machine")
+        log.warning("hosts: only `lrdstream fleet run` reads this key; here everything runs on this machine")
     output.announce_compiling()
     with located("pacer."):
         engine = Engine(config.pacer)

@@ -4,7 +4,6 @@ import base64
 import hmac
 import ipaddress
 import socket
-import ssl
 from collections.abc import Callable
 from urllib.parse import urlsplit
 
@@ -44,6 +43,7 @@ class Access:
                 f"http.token_file, or {TOKEN_VARIABLE}, or a systemd credential named token"
             )
         self._names = {"localhost", settings.listen.host.lower(), *(name.lower() for name in settings.hosts)}
+        self._names |= {urlsplit(origin).hostname or "" for origin in settings.proxied_as}
         if not self._loopback:
             self._names.add(socket.gethostname().lower())
 
@@ -54,14 +54,18 @@ class Access:
         origin = request.headers.get("Origin")
         reads_socket = request.method == "GET" and request.match_info.route.name == "subscribe"
         invited = reads_socket and not {origin, "*"}.isdisjoint(self._settings.origins)
-        if origin is not None and origin.lower().partition("://")[2] != host.lower() and not invited:
+        if origin is not None and not (invited or self._is_own_page(origin.lower(), host.lower())):
             raise RefusedError(
-                f"pages from {origin!r} are refused; http.origins can let them read WebSockets"
+                f"pages from {origin!r} are refused. If that is this daemon behind a proxy, add it to "
+                "http.proxied_as; http.origins lets other pages read the WebSockets"
             )
         if self._token and not (self._settings.open_metrics and request.path in OPEN_PATHS):
             offered = _credential(request) or (request.query.get("access_token", "") if reads_socket else "")
             if not hmac.compare_digest(offered.encode(errors="replace"), self._token.encode()):
                 raise UnauthorisedError("this daemon needs its token, as in: Authorization: Bearer TOKEN")
+
+    def _is_own_page(self, origin: str, host: str) -> bool:
+        return origin.partition("://")[2] == host or origin in self._settings.proxied_as
 
     def _is_ours(self, host: str) -> bool:
         try:
@@ -101,17 +105,3 @@ def _credential(request: web.Request) -> str:
         except ValueError:
             return ""
     return value.strip() if scheme.lower() == "bearer" else ""
-
-
-def tls_context(settings: HttpSettings) -> ssl.SSLContext | None:
-    if not settings.tls_cert:
-        return None
-    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-    try:
-        context.load_cert_chain(settings.tls_cert, settings.tls_key, password="")
-    except OSError as error:
-        raise InputError(
-            f"http.tls_cert = {settings.tls_cert}: cannot be loaded ({error.strerror}); "
-            "it and http.tls_key must be PEM files, the key without a password"
-        ) from None
-    return context

@@ -150,9 +150,7 @@ class Api:
     async def _set(self, request: web.Request, keys: dict[str, Any], patch: bool) -> web.Response:
         kind, name = _kind(request), request.match_info["name"]
         existed = name in getattr(self._engine, kind)
-        await (self._control.set_stream if kind == "streams" else self._control.set_receiver)(
-            name, keys, patch
-        )
+        await self._control.set(kind, name, keys, patch)
         return web.json_response(self._report(kind, name), status=200 if existed else 201)
 
     def _report(self, kind: str, name: str) -> dict[str, Any]:

@@ -5,18 +5,23 @@ import re
 import tomllib
 from operator import attrgetter
 from pathlib import Path
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
 from lrdstream.analysis.encoding import decode
 from lrdstream.errors import InputError, located
-from lrdstream.schema import Schema
+from lrdstream.schema import DEEPEST, TOO_DEEP, Schema
 from lrdstream.traffic.address import HostPortField
 from lrdstream.traffic.settings import PacerSettings, ReceiverSettings, StreamSettings
-from lrdstream.traffic.units import ByteCount, RateField
+from lrdstream.traffic.units import ByteCount, Duration, RateField
 
 LARGEST_FILE = 2**24
+# tomllib needs memory that grows with the square of a dotted key's length.
+_LONG_DOTTED_KEY = re.compile(
+    rf"""(?:^|[{{,\[])[ \t]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){{{DEEPEST}}}""",
+    re.MULTILINE,
+)
 
 
 def _valid_name(name: str) -> str:
@@ -47,6 +52,13 @@ def _valid_origin(text: str) -> str:
     return text.rstrip("/").lower()
 
 
+def _valid_own_origin(text: str) -> str:
+    """As a browser writes it: without the path, or a port that is the default."""
+    if not (match := re.fullmatch(r"(https?://(?:[\w.-]+|\[[\da-f:.]+\])(?::\d+)?)(?:/\S*)?", text.lower())):
+        raise ValueError("must be the address in the browser, such as https://lab.example:8443")
+    return match[1].removesuffix(":443" if match[1].startswith("https") else ":80")
+
+
 Name = Annotated[str, AfterValidator(_valid_name)]
 
 
@@ -58,6 +70,7 @@ class HttpSettings(Schema):
     tls_key: str | None = None
     hosts: tuple[str, ...] = ()
     origins: tuple[Annotated[str, AfterValidator(_valid_origin)], ...] = ()
+    proxied_as: tuple[Annotated[str, AfterValidator(_valid_own_origin)], ...] = ()
 
     @model_validator(mode="after")
     def _check_tls(self) -> Self:
@@ -72,6 +85,7 @@ class ApiSettings(Schema):
     max_streams: int = Field(256, ge=0)
     max_body: ByteCount = 2**18
     max_subscribers: int = Field(1024, ge=0)
+    max_planning: Duration = Field("10s", validate_default=True)
 
     @model_validator(mode="after")
     def _check_rate(self) -> Self:
@@ -86,6 +100,21 @@ class Config(Schema):
     pacer: PacerSettings = Field(default_factory=PacerSettings)
     streams: dict[Name, StreamSettings] = Field(default_factory=dict)
     receivers: dict[Name, ReceiverSettings] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _check_ports(self) -> Self:
+        """Each port that two of them would bind is a fault of the file, on whatever host it runs."""
+        claims: dict[tuple[bool, int], list[tuple[str, ReceiverSettings]]] = {}
+        for name, new in self.receivers.items():
+            listen = new.listen
+            others = claims.setdefault((listen.scheme == "udp", listen.at.port), [])
+            for other, old in others:
+                if _collide(old, new):
+                    raise InputError(f"receivers.{name}.listen = {listen}: receivers.{other} has that port")
+            if listen.scheme != "udp" and not new.hosts and listen.at.overlaps(self.http.listen):
+                raise InputError(f"receivers.{name}.listen = {listen}: http.listen has that port")
+            others.append((name, new))
+        return self
 
     @property
     def named_hosts(self) -> list[str]:
@@ -106,8 +135,16 @@ class Config(Schema):
         return tomli_w.dumps(self.given())
 
 
+def _collide(one: ReceiverSettings, other: ReceiverSettings) -> bool:
+    same_host = one.hosts == other.hosts or not set(one.hosts).isdisjoint(other.hosts)
+    same_device = one.device == other.device or not (one.device and other.device)
+    return same_host and same_device and one.listen.at.overlaps(other.listen.at)
+
+
 def load(path: Path, listen: str | None = None) -> Config:
     """`listen` stands in for the file's HTTP address."""
+    if listen:
+        Config.parse({"http": {"listen": listen}})  # a fault in it is not the file's
     with located(f"{path}: "):
         try:
             with path.open("rb") as file:
@@ -116,14 +153,13 @@ def load(path: Path, listen: str | None = None) -> Config:
             raise InputError(f"cannot be read ({error.strerror})") from None
         if len(content) > LARGEST_FILE:
             raise InputError("is over 16 MiB, too large for a config file")
-        try:
-            tables = tomllib.loads(decode(content))
-        except tomllib.TOMLDecodeError as error:
-            raise InputError(f'not valid TOML: {error}. Texts need quotes, as in rate = "10Mbit/s"') from None
+        tables = _tables_in(decode(content))
         if not tables:  # as a failed save leaves it
             raise InputError(
                 "is empty; it needs a table such as [streams.lan], or [http] alone to start idle"
             )
+        if listen and isinstance(tables.setdefault("http", {}), dict):
+            tables["http"]["listen"] = listen
         config = Config.parse(tables)
 
     # Files are named relative to the config, wherever the daemon runs.
@@ -133,8 +169,18 @@ def load(path: Path, listen: str | None = None) -> Config:
             stream.params["file"] = str(folder / name)
     http = config.http.given()
     http |= {key: str(folder / http[key]) for key in ("token_file", "tls_cert", "tls_key") if key in http}
-    http |= {"listen": listen} if listen else {}
     return config.model_copy(update={"http": Config.parse({"http": http}).http})
+
+
+def _tables_in(text: str) -> dict[str, Any]:
+    if _LONG_DOTTED_KEY.search(text):
+        raise InputError(TOO_DEEP)
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError(TOO_DEEP) from None
+    except ValueError as error:  # TOML's own errors, and Python's limit on the digits of an integer
+        raise InputError(f'not valid TOML: {error}. Texts need quotes, as in rate = "10Mbit/s"') from None
 
 
 def demo(port: int, listen: str | None = None) -> Config:

@@ -1,22 +1,37 @@
-"""Changes to a running daemon, from its API or from its file. One at a time, each whole or not at all."""
+"""Changes to a running daemon, from its API or from its file, each whole or not at all.
+
+Changes that need a plan take turns. Pausing and deleting go ahead of them, and overrule those that
+were asked for earlier.
+"""
 
 import asyncio
-from collections.abc import Callable, Mapping
+import contextlib
+import math
+from collections.abc import AsyncIterator, Callable, Collection, Mapping
 from typing import Any
 
+from lrdstream.budget import Budget, OverBudgetError
 from lrdstream.daemon.access import Access, RefusedError
 from lrdstream.daemon.background import in_background
 from lrdstream.daemon.config import Config, check_name
 from lrdstream.daemon.engine import Engine
 from lrdstream.daemon.limits import Limits
+from lrdstream.daemon.preparation import Batch
 from lrdstream.daemon.throttle import log
+from lrdstream.daemon.tls import tls_context
 from lrdstream.errors import InputError, suggest
 from lrdstream.net.sockets import Endpoint
+from lrdstream.schema import check_depth
 from lrdstream.traffic.settings import ReceiverSettings, StreamSettings
+from lrdstream.traffic.units import format_duration
 
 
 class NotFoundError(RefusedError):
     status = 404
+
+
+class OverruledError(RefusedError):
+    status = 409
 
 
 def named(things: Mapping[str, Any], name: str) -> Any:
@@ -29,12 +44,40 @@ def named(things: Mapping[str, Any], name: str) -> Any:
 
 def merged(old: Mapping[str, Any], patch: Mapping[str, Any]) -> dict[str, Any]:
     """A JSON merge patch: null removes a key, and `params` is merged too unless the model changes."""
+    check_depth(patch)
     keys = dict(old)
     if "model" in patch and patch["model"] != old.get("model", StreamSettings.model_fields["model"].default):
         keys.pop("params", None)
     inner = patch.get("params")
     keys |= {**patch, "params": merged(keys.get("params", {}), inner)} if isinstance(inner, dict) else patch
     return {key: value for key, value in keys.items() if value is not None}
+
+
+Target = tuple[str, str]  # "streams" or "receivers", and a name
+
+
+class Change:
+    """One that is waiting or being planned, and what has been paused or deleted since it was asked for."""
+
+    def __init__(self, target: Target | None, seconds: float) -> None:
+        self.target, self.budget = target, Budget(seconds)
+        self.deleted: set[Target] = set()
+        self.paused: dict[Target, bool] = {}
+
+    def check_wanted(self) -> None:
+        if self.target and self.target in self.deleted:
+            raise OverruledError(f"{self.target[1]} was deleted while this change was being planned")
+
+    def amend(self, batch: Batch) -> None:
+        self.check_wanted()
+        for kind, name in self.deleted:
+            getattr(batch, kind).pop(name, None)
+        for (kind, name), paused in self.paused.items():
+            if kind == "streams" and name in batch.streams:
+                batch.streams[name] = batch.streams[name].paused(paused)
+            elif kind == "receivers" and name in batch.receivers:
+                settings, at = batch.receivers[name]
+                batch.receivers[name] = settings.changed(paused=paused or None), at
 
 
 class Controller:
@@ -46,25 +89,51 @@ class Controller:
         self.access = Access(config.http, at)
         self.reload_error: str | None = None
         self._load, self._at = load, at
-        self._lock = asyncio.Lock()
+        self._planning, self._applying = asyncio.Lock(), asyncio.Lock()
+        self._changes: list[Change] = []
 
     async def start(self) -> None:
-        await self._follow(self.config)
+        async with self._turn(None) as change:
+            await self._follow(self.config, change)
+
+    @contextlib.asynccontextmanager
+    async def _turn(self, target: Target | None) -> AsyncIterator[Change]:
+        """`target` is what the API asks to change; the file is trusted, and its planning has no limit."""
+        self._changes.append(change := Change(target, self.config.api.max_planning if target else math.inf))
+        try:
+            async with self._planning:
+                change.check_wanted()
+                yield change
+        finally:
+            self._changes.remove(change)
+
+    async def _apply(
+        self, change: Change, batch: Batch, streams: Collection[str] = (), receivers: Collection[str] = ()
+    ) -> None:
+        """`streams` and `receivers` are those to drop."""
+        async with self._applying:
+            change.amend(batch)
+            await self.engine.apply(batch, streams, receivers)
 
     async def reload(self) -> dict[str, list[str]]:
         """Make the file's streams and receivers as it says. Those made through the API stay."""
-        async with self._lock:
+        async with self._turn(None) as change:
             try:
                 if self._load is None:
                     raise InputError("this daemon was started without a config file")
                 config = await in_background(self._load)
                 access = Access(config.http, self._at)
                 before = self.config
-                changes = await self._follow(config)
-            except InputError as error:
-                self.reload_error = str(error)
-                log.error("reload refused, and nothing was changed: %s", error)
-                raise
+                if {"http.tls_cert", "http.tls_key"} & {*before.differs_until_restart(config)}:
+                    tls_context(config.http)  # or the next start would be the one to find the fault
+                changes = await self._follow(config, change)
+            except Exception as error:  # whatever it is, what runs goes on
+                foreseen = isinstance(error, InputError)
+                self.reload_error = str(error) if foreseen else f"{type(error).__name__}: {error}"
+                log.error(
+                    "reload refused, and nothing was changed: %s", self.reload_error, exc_info=not foreseen
+                )
+                raise InputError(self.reload_error) from None
             self.access, self.reload_error = access, None
             for key in before.differs_until_restart(config):
                 log.warning("%s has changed, which takes effect at the next start", key)
@@ -74,7 +143,7 @@ class Controller:
             )
             return changes
 
-    async def _follow(self, config: Config) -> dict[str, list[str]]:
+    async def _follow(self, config: Config, change: Change) -> dict[str, list[str]]:
         engine, running = self.engine, self.running()
         streams = {
             name: each for name, each in config.streams.items() if not each.same_as(running.streams.get(name))
@@ -88,10 +157,11 @@ class Controller:
             self.config.streams.keys() - config.streams.keys(),
             self.config.receivers.keys() - config.receivers.keys(),
         )
-        await engine.apply(await engine.prepare(streams, receivers), *gone)
+        await self._apply(change, await engine.prepare(streams, receivers), *gone)
         self.config = config
-        destinations = [to for name in config.streams if (to := engine.streams[name].prepared.to)]
-        self._limits = Limits(config, destinations, [engine.receivers[name].at for name in config.receivers])
+        destinations = (each.prepared.to for name, each in engine.streams.items() if name in config.streams)
+        listening = [each.at for name, each in engine.receivers.items() if name in config.receivers]
+        self._limits = Limits(config, [to for to in destinations if to], listening)
         known = {*running.streams, *running.receivers}
         return {
             "added": [name for name in (*streams, *receivers) if name not in known],
@@ -104,37 +174,78 @@ class Controller:
         receivers = {name: receiver.settings for name, receiver in self.engine.receivers.items()}
         return self.config.model_copy(update={"streams": streams, "receivers": receivers})
 
-    async def set_stream(self, name: str, keys: Mapping[str, Any], patch: bool) -> None:
-        async with self._lock:
-            engine, old = self.engine, self.engine.streams.get(check_name(name))
-            settings = StreamSettings.parse(
-                merged(named(engine.streams, name).settings.given() if patch else {}, keys)
-            )
-            if old and old.state == "finished" and patch and keys.keys() == {"paused"}:
-                raise InputError(f"{name} has finished; PUT its settings to start it again")
-            if old and old.state != "finished" and settings.same_as(old.settings):
-                return
-            self._limits.check_stream(name, settings, engine)
-            batch = await engine.prepare({name: settings}, {}, named=False)
-            await in_background(
-                lambda: self._limits.check_prepared(batch.streams[name], old.prepared if old else None)
-            )
-            await engine.apply(batch)
+    async def set(self, kind: str, name: str, keys: Mapping[str, Any], patch: bool) -> None:
+        """Replace its settings, or with `patch` only some keys."""
+        things, target = getattr(self.engine, kind), (kind, check_name(name))
+        schema = StreamSettings if kind == "streams" else ReceiverSettings
 
-    async def set_receiver(self, name: str, keys: Mapping[str, Any], patch: bool) -> None:
-        async with self._lock:
-            engine, name = self.engine, check_name(name)
-            settings = ReceiverSettings.parse(
-                merged(named(engine.receivers, name).settings.given() if patch else {}, keys)
-            )
-            if name in engine.receivers and engine.receivers[name].adopt(settings):
-                return
-            batch = await engine.prepare({}, {name: settings}, named=False)
-            self._limits.check_receiver(name, *batch.receivers[name], engine)
-            await engine.apply(batch)
+        def wanted() -> Any:
+            return schema.parse(merged(named(things, name).settings.given() if patch else {}, keys))
+
+        settings, old = wanted(), things.get(name)
+        finished = kind == "streams" and old and old.state == "finished"
+        if patch and keys.keys() == {"paused"}:
+            if finished:
+                raise InputError(f"{name} has finished; PUT its settings to start it again")
+            return await self._pause(target, settings.paused)
+        if old and not finished and settings.paused and settings.same_as(old.settings, but={"paused"}):
+            return await self._pause(target, True)
+        async with self._turn(target) as change:
+            await (self._set_stream if kind == "streams" else self._set_receiver)(name, wanted(), change)
+
+    async def _set_stream(self, name: str, settings: StreamSettings, change: Change) -> None:
+        stream = self.engine.streams.get(name)
+        if stream and stream.state != "finished" and settings.same_as(stream.settings):
+            return
+        self._limits.check_stream(name, settings, self.engine)
+        prepare = self.engine.preparation({name: settings}, {}, named=False)
+        old = stream.prepared if stream else None
+
+        def plan() -> Batch:
+            with change.budget:
+                batch = prepare()
+                self._limits.check_prepared(batch.streams[name], old)
+                return batch
+
+        try:
+            batch = await in_background(plan)
+        except OverBudgetError:
+            change.check_wanted()
+            raise RefusedError(
+                f"planning this takes over api.max_planning, {format_duration(change.budget.seconds)}; "
+                "use fewer sources, flows or steps, or a shorter run under exact_rate, or the config file"
+            ) from None
+        await self._apply(change, batch)
+
+    async def _set_receiver(self, name: str, settings: ReceiverSettings, change: Change) -> None:
+        engine = self.engine
+        if ("receivers", name) in change.paused:
+            settings = settings.changed(paused=change.paused["receivers", name] or None)
+        if name in engine.receivers and engine.receivers[name].adopt(settings):
+            return
+        batch = await engine.prepare({}, {name: settings}, named=False)
+        self._limits.check_receiver(name, *batch.receivers[name], engine)
+        await self._apply(change, batch)
+
+    async def _pause(self, target: Target, paused: bool) -> None:
+        things, name = getattr(self.engine, target[0]), target[1]
+        for change in self._changes:
+            change.paused[target] = paused
+        things[name].pause(paused)
+        if self._applying.locked():  # a change that is past amending may undo it
+            async with self._applying:
+                named(things, name).pause(paused)
 
     async def delete(self, kind: str, name: str) -> None:
-        async with self._lock:
-            named(getattr(self.engine, kind), name)
-            nothing = await self.engine.prepare({}, {})
-            await self.engine.apply(nothing, *(([name], []) if kind == "streams" else ([], [name])))
+        """Also one that is still being planned."""
+        things, target = getattr(self.engine, kind), (kind, name)
+        if not any(change.target == target for change in self._changes):
+            named(things, name)
+        for change in self._changes:
+            change.deleted.add(target)
+            if change.target == target:
+                change.budget.cancel()
+        if kind == "streams" and name in things:
+            things[name].pause(True)
+        async with self._applying:
+            await self.engine.apply(Batch(), *(([name], []) if kind == "streams" else ([], [name])))

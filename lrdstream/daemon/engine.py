@@ -2,7 +2,8 @@
 
 import asyncio
 import contextlib
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from typing import Self
 
 from lrdstream.daemon.background import in_background
@@ -14,6 +15,7 @@ from lrdstream.errors import located
 from lrdstream.net import clock
 from lrdstream.net.pacer import Pacers
 from lrdstream.net.receivers import Receiver, open_receiver
+from lrdstream.net.sockets import PortInUseError, listening_socket
 from lrdstream.traffic.settings import PacerSettings, ReceiverSettings, StreamSettings
 
 TICK = 20 * clock.MILLISECOND
@@ -52,8 +54,16 @@ class Engine:
         receivers: Mapping[str, ReceiverSettings],
         named: bool = True,
     ) -> Batch:
-        seeds = {name: self.streams[name].plan.seed for name in streams if name in self.streams}
-        return await in_background(lambda: prepare_batch(streams, receivers, named, seeds))
+        return await in_background(self.preparation(streams, receivers, named))
+
+    def preparation(
+        self, streams: Mapping[str, StreamSettings], receivers: Mapping[str, ReceiverSettings], named: bool
+    ) -> Callable[[], Batch]:
+        """The slow work behind `prepare`, to be called on another thread."""
+        known = {name: self.streams[name] for name in streams if name in self.streams}
+        seeds = {name: stream.plan.seed for name, stream in known.items()}
+        running = {name: stream.prepared for name, stream in known.items() if stream.state != "finished"}
+        return partial(prepare_batch, streams, receivers, named, seeds, running)
 
     async def apply(
         self,
@@ -65,7 +75,6 @@ class Engine:
         """Make all of these changes or, on bad input, none. `not_before` is a Unix time for new runs."""
         leaving = [name for name in {*batch.receivers, *drop_receivers} if name in self.receivers]
         async with contextlib.AsyncExitStack() as undo:
-            receivers = self._bind(batch, leaving, undo)
             streams: list[tuple[Stream, Run | None]] = []
             for name, prepared in batch.streams.items():
                 stream = self.streams.get(name) or Stream(name, prepared, self.pacers)
@@ -74,10 +83,13 @@ class Engine:
                 streams.append((stream, run))
                 if run:
                     undo.push_async_callback(run.close)
+            receivers = await self._bind(batch, leaving, undo)
             undo.pop_all()
 
         dropped = [self.streams.pop(name) for name in drop_streams if name in self.streams]
-        await asyncio.gather(*(stream.stop() for stream in dropped))
+        # A connection from a fixed port has to end before the next one can have that port.
+        in_the_way = [stream for stream, run in streams if run and stream.settings.bind]
+        await asyncio.gather(*(stream.stop() for stream in (*dropped, *in_the_way)))
         for stream in dropped:
             stream.audience.end()
         await asyncio.gather(*(self.receivers[name].close() for name in leaving if name not in receivers))
@@ -94,13 +106,33 @@ class Engine:
             await stream.follow(batch.streams[stream.name], run, not_before)
             await asyncio.sleep(0)
 
-    def _bind(self, batch: Batch, leaving: list[str], undo: contextlib.AsyncExitStack) -> dict[str, Receiver]:
+    async def _bind(
+        self, batch: Batch, leaving: list[str], undo: contextlib.AsyncExitStack
+    ) -> dict[str, Receiver]:
         """New receivers. One that takes another's address takes its socket, so no packet is refused."""
-        spare, bound = [self.receivers[name] for name in leaving], {}
+        spare, bound, blocked = [self.receivers[name] for name in leaving], {}, []
+
+        def bind(name: str) -> None:
+            bound[name] = open_receiver(*batch.receivers[name], spare)
+            undo.callback(bound[name].sock.close)
+
         for name, (settings, at) in batch.receivers.items():
             with located(batch.where("receivers", name)):
-                bound[name] = open_receiver(settings, at, spare)
-            undo.callback(bound[name].sock.close)
+                try:
+                    bind(name)
+                except PortInUseError:
+                    if not (holders := [old for old in spare if old.holds_port_of(settings)]):
+                        raise
+                    # Tried on another port first, so that a mistake does not disturb the holders.
+                    listening_socket(at.on_port(0), holders[0].kind, "listen", settings.device).close()
+                    blocked.append(name)
+        for old in [old for old in spare if any(old.holds_port_of(batch.receivers[n][0]) for n in blocked)]:
+            spare.remove(old)
+            await old.close()
+            undo.push_async_callback(old.reopen)
+        for name in blocked:
+            with located(batch.where("receivers", name)):
+                bind(name)
         return bound
 
     @property

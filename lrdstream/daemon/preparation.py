@@ -3,10 +3,12 @@
 It blocks, so it runs away from the event loop. It opens no socket and changes nothing.
 """
 
+import copy
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
+from lrdstream import budget
 from lrdstream.analysis.planning import plan_for
 from lrdstream.daemon.history import compile_history
 from lrdstream.errors import located
@@ -26,6 +28,11 @@ class Prepared:
     plan: Plan
     to: Endpoint | None
     lane_totals: list[int] | None  # packets of each lane, for a short run
+
+    def paused(self, paused: bool) -> "Prepared":
+        plan = copy.copy(self.plan)
+        plan.settings = plan.settings.changed(paused=paused or None)
+        return replace(self, plan=plan)
 
     def cost(self) -> float:
         """The share of a core that its model takes."""
@@ -47,24 +54,28 @@ class Batch:
         return f"{kind}.{name}." if self.named else ""
 
 
-def prepare(settings: StreamSettings, seed: int | None = None) -> Prepared:
-    to = resolve(settings.to.at, "to") if settings.to else None
+def prepare(settings: StreamSettings, running: Prepared | None = None, seed: int | None = None) -> Prepared:
+    """`running` is what these settings change; it keeps the address that its name resolved to."""
+    if running and settings.same_as(running.plan.settings, but={"paused"}):
+        return running.paused(settings.paused)
+    if running and settings.to == running.plan.settings.to:
+        to = running.to
+    else:
+        to = resolve(settings.to.at, "to") if settings.to else None
     plan = plan_for(settings, seed)
     trial = plan.packetizers()
     totals = None
-    compile_meter()
-    compile_history()
-    if settings.to and settings.sends_packets:
-        trial[0].packets(0, 0)
-        compile_sender(settings.to.scheme)
-        compile_totals()
-        # Known in advance, the total lets the first packets tell the receiver how many will follow.
-        if (
-            plan.slots
-            and not settings.daily
-            and plan.slots <= min(2**20, MOST_PROMISED / plan.packets_per_slot)
-        ):
-            totals = [lane.skip(plan.slots) for lane in trial]
+    with budget.exempt():
+        compile_meter()
+        compile_history()
+        if settings.to and settings.sends_packets:
+            trial[0].packets(0, 0)
+            compile_sender(settings.to.scheme)
+            compile_totals()
+    # Known in advance, the total lets the first packets tell the receiver how many will follow.
+    short = plan.slots and plan.slots <= min(2**20, MOST_PROMISED / plan.packets_per_slot)
+    if settings.sends_packets and plan.slots and short and not settings.daily:
+        totals = [lane.skip(plan.slots) for lane in trial]
     return Prepared(plan, to, totals)
 
 
@@ -73,6 +84,7 @@ def prepare_batch(
     receivers: Mapping[str, ReceiverSettings],
     named: bool = True,
     seeds: Mapping[str, int] | None = None,
+    running: Mapping[str, Prepared] | None = None,
 ) -> Batch:
     """`seeds` are those that running streams drew, which a change keeps."""
     batch = Batch(named=named)
@@ -81,7 +93,7 @@ def prepare_batch(
             batch.receivers[name] = receiver, resolve(receiver.listen.at, "listen")
     for name, stream in streams.items():
         with located(batch.where("streams", name)):
-            batch.streams[name] = prepare(stream, (seeds or {}).get(name))
+            batch.streams[name] = prepare(stream, (running or {}).get(name), (seeds or {}).get(name))
     for receiver in receivers.values():
         compile_receiver(receiver)
     return batch

@@ -3,7 +3,7 @@
 import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from lrdstream.net.counts import Counts, CountsSender
 from lrdstream.net.memory import publish
 from lrdstream.net.pacer import Pacers
 from lrdstream.net.senders import Sender, open_sender
+from lrdstream.net.sockets import settings_of_flows
 from lrdstream.net.totals import Totals
 from lrdstream.numerics import Ints
 from lrdstream.traffic.packetizer import Packetizer
@@ -71,14 +72,12 @@ class Run(ABC):
 
     def take_over(self, failed: "Run", earliest: int) -> None:
         """Carry on where a failed run would be by now."""
-        self.origin, self.end, self.epoch, self.paused = (
-            failed.origin,
-            failed.end,
-            failed.epoch,
-            failed.paused,
-        )
+        self.origin, self.end, self.epoch = failed.origin, failed.end, failed.epoch
         self._lay_out()
         self._jump(failed, self.slot_at(earliest))
+
+    def pause(self, paused: bool, now: int) -> None:
+        self.paused = paused
 
     def elapsed(self, now: int) -> int:
         return max(min(now, self.end, self._stopped) - self.origin, 0)
@@ -101,7 +100,7 @@ class Run(ABC):
 
     @abstractmethod
     async def ready(self) -> None:
-        """Wait a moment for connections."""
+        """Connect, and wait a moment for that."""
 
     @abstractmethod
     def service(self, now: int, lead: int) -> None:
@@ -141,9 +140,19 @@ class PacketRun(Run):
         for sender in self._senders:
             sender.outbox.link[[outbox.END, outbox.NOT_BEFORE]] = self.end, self.origin
 
+    def pause(self, paused: bool, now: int) -> None:
+        """What is queued stays so, and is withdrawn as its time comes: a slot may outlast the pause."""
+        if paused != self.paused:
+            for sender, lane in zip(self._senders, self._lanes, strict=True):
+                sender.outbox.pause_until(clock.NEVER if paused else now)
+                if self.paused:
+                    lane.skip(self.slot_at(now))
+        self.paused = paused
+
     def switch(self, plan: Plan) -> None:
         slot = max(lane.slot for lane in self._lanes)
-        self.books.totals.skipped += 0 if plan.unpaced else sum(lane.skip(slot) for lane in self._lanes)
+        passed = 0 if plan.unpaced else sum(lane.skip(slot) for lane in self._lanes)
+        self.books.totals.skipped += 0 if self.paused else passed
         self.plan, self._lanes = plan, plan.packetizers(slot, self.epoch)
         self._forget_final()
 
@@ -223,7 +232,7 @@ class CountsRun(Run):
 
     async def ready(self) -> None:
         if self._sender:
-            await self._sender.courier.first_attempt()
+            await self._sender.courier.start()
 
     def _lay_out(self) -> None:
         self._series = Series(self.plan, self.epoch)
@@ -259,25 +268,14 @@ class CountsRun(Run):
 
 
 async def open_run(prepared: Prepared, books: Books, pacers: Pacers) -> Run:
-    """Open its sockets. Nothing is sent until `begin`."""
+    """Open its sockets. Nothing is connected until `ready`, or sent until `begin`."""
     settings = prepared.plan.settings
     if not (prepared.to and settings.sends_packets):
         return CountsRun(prepared, books)
     senders: list[Sender] = []
     try:
-        for index, lane in enumerate(prepared.plan.lanes):
-            bind = settings.bind and replace(
-                settings.bind, port=settings.bind.port and settings.bind.port + index
-            )
-            senders.append(
-                open_sender(
-                    settings.model_copy(update={"bind": bind}),
-                    prepared.to,
-                    lane.count,
-                    books.on_error,
-                    pacers,
-                )
-            )
+        for own, lane in zip(settings_of_flows(settings), prepared.plan.lanes, strict=True):
+            senders.append(open_sender(own, prepared.to, lane.count, books.on_error, pacers))
         return PacketRun(prepared, books, senders)
     except BaseException:
         await asyncio.gather(*(sender.close(0) for sender in senders))

@@ -8,13 +8,14 @@ from collections.abc import Callable
 
 from aiohttp import web
 
-from lrdstream.daemon.access import tls_context
+from lrdstream.daemon import reload_socket
 from lrdstream.daemon.api import Api
 from lrdstream.daemon.config import Config
 from lrdstream.daemon.control import Controller
 from lrdstream.daemon.engine import Engine
 from lrdstream.daemon.notify import feed_watchdog, notify
 from lrdstream.daemon.throttle import log
+from lrdstream.daemon.tls import tls_context
 from lrdstream.errors import InputError
 from lrdstream.net import clock
 from lrdstream.net.http_log import QuietLog
@@ -38,6 +39,7 @@ async def serve(config: Config, engine: Engine, load: Callable[[], Config] | Non
         await stack.enter_async_context(engine)
         await control.start()
         await web.SockSite(runner, sock, ssl_context=tls, backlog=1024).start()
+        await stack.enter_async_context(reload_socket.answering(lambda: _reload(control)))
         counted = f"{len(config.streams)} stream(s) and {len(config.receivers)} receiver(s)"
         address = HostPort(at.host, sock.getsockname()[1])
         log.info("running %s; open %s://%s/", counted, "https" if tls else "http", address)
@@ -46,8 +48,14 @@ async def serve(config: Config, engine: Engine, load: Callable[[], Config] | Non
         stack.callback(asyncio.create_task(feed_watchdog(lambda: engine.stuck)).cancel)
         while await hung_up.wait():
             hung_up.clear()
-            notify("RELOADING=1", f"MONOTONIC_USEC={clock.now() // 1000}")
             with contextlib.suppress(InputError):  # it is logged, and what runs is untouched
-                await control.reload()
-            refusal = control.reload_error and f"Reload refused: {control.reload_error.splitlines()[0]}"
-            notify("READY=1", f"STATUS={refusal or 'Reloaded'}")
+                await _reload(control)
+
+
+async def _reload(control: Controller) -> dict[str, list[str]]:
+    notify("RELOADING=1", f"MONOTONIC_USEC={clock.now() // 1000}")
+    try:
+        return await control.reload()
+    finally:
+        refusal = control.reload_error and f"Reload refused: {control.reload_error.splitlines()[0]}"
+        notify("READY=1", f"STATUS={refusal or 'Reloaded'}")

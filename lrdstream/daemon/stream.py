@@ -89,14 +89,23 @@ class Stream:
             moment = max(time.time(), not_before)
             wait = moment + (self.settings.start.wait(moment) if self.settings.start else 0) - time.time()
             run.begin(clock.now() + max(round(wait * clock.SECOND), START_DELAY))
-        elif self._run and not old.changed(paused=None).same_as(self.settings.changed(paused=None)):
+        elif self._run and not old.same_as(self.settings, but={"paused"}):
             self._run.switch(self.plan)
-        if self._run:
-            self._run.paused = self.settings.paused
-        self.service(clock.now(), 0)
+        self._follow_pause()
         for warning in self.warnings:
             if warning not in warned:
                 log.warning("stream %s: %s", self.name, warning)
+
+    def pause(self, paused: bool) -> None:
+        """At once: it needs no name, file or plan."""
+        self.service(clock.now(), 0)
+        self.prepared = self.prepared.paused(paused)
+        self._follow_pause()
+
+    def _follow_pause(self) -> None:
+        if self._run and not self._ending:
+            self._run.pause(self.settings.paused, clock.now())
+        self.service(clock.now(), 0)
 
     def service(self, now: int, interval: int) -> None:
         """Do what is due; the next call is to come `interval` later."""
@@ -148,11 +157,13 @@ class Stream:
             try:
                 fresh = self._run = await open_run(self.prepared, run.books, self._pacers)
                 fresh.take_over(run, clock.now() + START_DELAY)
+                await fresh.ready()
             except Exception as again:
                 error = again
                 await self._close(self._run or run)
                 continue
             self._phase, self._ending, self._troubled_until = "running", None, clock.now() + TROUBLED_FOR
+            self._follow_pause()
             return
 
     @property

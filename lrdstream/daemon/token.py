@@ -9,15 +9,18 @@ from lrdstream.errors import InputError, located
 TOKEN_VARIABLE = "LRDSTREAM_TOKEN"
 
 
+def credential(name: str) -> str | None:
+    """The file in which systemd has passed a secret, if it has."""
+    folder = os.environ.get("CREDENTIALS_DIRECTORY")
+    return path if folder and os.path.exists(path := os.path.join(folder, name)) else None
+
+
 def find_token(file: str | Path | None) -> str | None:
     """From the file, else the environment, else the systemd credential named token."""
-    folder = os.environ.get("CREDENTIALS_DIRECTORY")
     if not file and TOKEN_VARIABLE in os.environ:
         with located(f"{TOKEN_VARIABLE}: "):
             return _checked(os.environ[TOKEN_VARIABLE])
-    if not file and folder and Path(folder, "token").exists():
-        file = Path(folder, "token")
-    if not file:
+    if not (file := file or credential("token")):
         return None
     with located(f"token_file = {file}: "):
         try:

@@ -6,9 +6,10 @@ from collections.abc import AsyncIterator
 
 from aiohttp import web
 
-from lrdstream.daemon.access import Access, guard, tls_context
+from lrdstream.daemon.access import Access, guard
 from lrdstream.daemon.config import HttpSettings
 from lrdstream.daemon.metrics import Snapshot
+from lrdstream.daemon.tls import tls_context
 from lrdstream.fleet.experiment import Experiment
 from lrdstream.net.http_log import QuietLog
 from lrdstream.net.sockets import listening_socket, resolve

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import errno
 import os
 import socket
 import sys
@@ -9,12 +10,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable
 
 from lrdstream.errors import InputError
-from lrdstream.net.sockets import Endpoint, sending_socket, udp_socket
+from lrdstream.net.sockets import Endpoint, sending_socket, trial_socket, udp_socket
 from lrdstream.traffic.settings import StreamSettings
 
 CONNECT_TIMEOUT = 3.0
 FIRST_ATTEMPT_WAIT = 1.0
 FIRST_BACKOFF, LONGEST_BACKOFF = 0.1, 2.0
+PORT_TRIES = 50
 DEAD_AFTER_MS = 30_000
 UNSENT_BYTES = 2**17
 
@@ -130,22 +132,37 @@ class Courier:
         self.connected = False
         self._tried = asyncio.Event()
         self._channel, self._work, self._on_error = channel, work, on_error
-        self._task = asyncio.create_task(self._run())
+        self._task: asyncio.Task[None] | None = None
 
-    async def first_attempt(self) -> None:
+    async def start(self) -> None:
+        """Begin to connect, and wait a moment for the first attempt."""
+        self._task = asyncio.create_task(self._run())
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(self._tried.wait(), FIRST_ATTEMPT_WAIT)
 
     def check(self) -> None:
         """Raise what ended the courier, if something did."""
-        if self._task.done():
+        if self._task and self._task.done():
             self._task.result()
 
     async def close(self) -> None:
-        while not self._task.done():  # a cancellation that meets a timeout inside a library can be lost
+        # A cancellation that meets a timeout inside a library can be lost.
+        while self._task and not self._task.done():
             self._task.cancel()
             await asyncio.wait([self._task], timeout=0.1)
         await self._channel.close()
+
+    async def _open(self) -> None:
+        """With a fixed source port, the connection before this one may need a round trip to end."""
+        for _ in range(PORT_TRIES if self._channel.settings.bind else 0):
+            try:
+                return await self._channel.open()
+            except OSError as error:
+                if error.errno != errno.EADDRNOTAVAIL:
+                    raise
+            await self._channel.close()
+            await asyncio.sleep(FIRST_ATTEMPT_WAIT / PORT_TRIES)
+        await self._channel.open()
 
     async def _run(self) -> None:
         loop, backoff = asyncio.get_running_loop(), FIRST_BACKOFF
@@ -153,7 +170,7 @@ class Courier:
             began = loop.time()
             try:
                 async with asyncio.timeout(CONNECT_TIMEOUT):
-                    await self._channel.open()
+                    await self._open()
                 self.connected = True
                 self._tried.set()
                 await self._work()
@@ -179,9 +196,7 @@ def describe(error: Exception) -> str:
 def channel_for(settings: StreamSettings, to: Endpoint) -> Channel:
     assert settings.to
     # Bad options are refused now, and not found again at each attempt to connect.
-    sending_socket(
-        settings, to, socket.SOCK_DGRAM if settings.to.scheme == "udp" else socket.SOCK_STREAM
-    ).close()
+    trial_socket(settings, to).close()
     if settings.to.scheme in ("ws", "wss"):
         from lrdstream.net.ws_channel import WebSocketChannel
 

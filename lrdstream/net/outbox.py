@@ -11,6 +11,7 @@ failed here is never taken for loss in the network.
 import secrets
 from collections import deque
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 
@@ -24,8 +25,9 @@ CATCH_UP = 100 * MILLISECOND  # a packet later than this is skipped
 # After a stall, the backlog is played at one and a half times its speed. Sent in one burst, a single
 # 60 ms stall would overflow queues, and lower the H of a 30 s run by 0.06.
 STALL = 2 * MILLISECOND
-OUTCOME = 2  # row of a chunk: when the packet left, or one of these two
-SKIPPED, FAILED = -1, -2
+OUTCOME = 2  # row of a chunk: when the packet left, or one of these
+# Not literals, for each of which the kernels that take one would be compiled again.
+SKIPPED, FAILED, PAUSED = (cast(int, np.int64(code)) for code in (-1, -2, -3))
 RUNNING, STOPPING, RELEASED = range(3)
 
 # Words that the writer sets.
@@ -34,6 +36,7 @@ END = 8  # nothing unpaced leaves after this time
 LIMIT = 9  # nothing leaves after this many packets were sent or failed
 FINAL = 10  # how many packets will ever be queued, once that is known
 TO = 11  # four words: the destination, for a header that holds it
+PAUSED_UNTIL = 15  # packets due before this time are withdrawn as their time comes
 # Words that the sender sets, on cache lines of their own.
 CHUNK, POSITION, DONE, SEQUENCE, ATTEMPTS, ERRORS, ERRNO, NOT_BEFORE, PROMISED = range(16, 25)
 RESUMED_AT, RESUMED_FROM = 25, 26  # after a stall: when sending went on, and from which due time
@@ -63,6 +66,9 @@ class Outbox:
     @property
     def limit_reached(self) -> bool:
         return bool(self.link[ATTEMPTS] >= self.link[LIMIT])
+
+    def pause_until(self, time: int) -> None:
+        publish(self.link, PAUSED_UNTIL, time)
 
     def put(self, chunk: Ints) -> None:
         if chunk.shape[1]:
@@ -99,7 +105,8 @@ def next_due(link: Ints) -> int:
     if link[CHUNK] == acquire(link, QUEUED) or link[ATTEMPTS] >= link[LIMIT]:
         return NEVER
     if link[UNPACED]:
-        return int(link[NOT_BEFORE]) if link[NOT_BEFORE] < link[END] else NEVER
+        earliest = max(link[NOT_BEFORE], link[PAUSED_UNTIL])
+        return int(earliest) if earliest < link[END] else NEVER
     due = waiting(link, DUE)[0]
     return int(max(due, link[NOT_BEFORE], link[RESUMED_AT] + (due - link[RESUMED_FROM]) * 2 // 3))
 
@@ -115,7 +122,7 @@ def settle(link: Ints, count: int, outcome: int) -> None:
     if outcome >= 0:
         link[SEQUENCE] += count
         link[PROMISED] = _following(link, count - 1)
-    if outcome != SKIPPED:
+    if outcome >= 0 or outcome == FAILED:
         link[ATTEMPTS] += count
     link[POSITION] += count
     if count == len(outcomes):
@@ -126,9 +133,15 @@ def settle(link: Ints, count: int, outcome: int) -> None:
 @kernel
 def give_up(link: Ints, before: int, outcome: int) -> None:
     """Settle, unsent, the packets that were due before a time."""
+    _settle_before(link, min(before, link[PAUSED_UNTIL]), PAUSED)
+    _settle_before(link, before, outcome)
+
+
+@kernel
+def _settle_before(link: Ints, before: int, outcome: int) -> None:
     while not link[UNPACED] and next_due(link) != NEVER:
         due = waiting(link, DUE)
-        most = len(due) if outcome == SKIPPED else min(len(due), link[LIMIT] - link[ATTEMPTS])
+        most = min(len(due), link[LIMIT] - link[ATTEMPTS]) if outcome == FAILED else len(due)
         count = 0
         while count < most and due[count] < before:
             count += 1
@@ -143,7 +156,8 @@ def stage(link: Ints, now: int, wall: int, buffer: Bytes, sizes: Ints) -> int:
 
     They stay queued until `settle`; `wipe` makes the buffer zeros again.
     """
-    give_up(link, now - CATCH_UP, SKIPPED)
+    _settle_before(link, min(now + 1, link[PAUSED_UNTIL]), PAUSED)
+    _settle_before(link, now - CATCH_UP, SKIPPED)
     if link[UNPACED] and now >= link[END]:
         link[NOT_BEFORE] = now
     if next_due(link) > now:

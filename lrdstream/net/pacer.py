@@ -10,7 +10,7 @@ import time
 
 import numpy as np
 
-from lrdstream.errors import InputError
+from lrdstream.errors import HostError, InputError
 from lrdstream.net import clock, libc, outbox, pacer_loop
 from lrdstream.net.memory import publish, read
 from lrdstream.net.outbox import Outbox, next_due, settle, stage, wipe
@@ -104,7 +104,7 @@ class Pacers:
         settings = settings or PacerSettings()
         cores = usable_cpus()
         for cpu in set(settings.cpus) - cores:
-            raise InputError(f"cpus = {cpu}: this process may run on {', '.join(map(str, sorted(cores)))}")
+            raise HostError(f"cpus = {cpu}: this process may run on {', '.join(map(str, sorted(cores)))}")
         self._cpus = settings.cpus
         # One core is left for the event loop, which feeds them.
         self._most = settings.threads or len(settings.cpus) or min(max(len(cores) - 1, 1), MOST_THREADS)

@@ -59,16 +59,30 @@ class Receiver(ABC):
         self.closed = True
         self.sock.close()
 
+    async def reopen(self) -> None:
+        """After `close`, carry on with the same flows."""
+        self.sock = listening_socket(
+            self.at.on_port(self.url.at.port), self.kind, "listen", self.settings.device
+        )
+        self.closed = False
+        await self.start()
+
+    def holds_port_of(self, settings: ReceiverSettings) -> bool:
+        return (self.url.at.port, self.kind) == (settings.listen.at.port, socket_kind(settings))
+
     def adopt(self, settings: ReceiverSettings) -> bool:
         """Take up these settings, keeping the flows, if they differ only in `paused` and `expire`."""
         light = {"paused", "expire"}
         if settings.model_dump(exclude=light) != self.settings.model_dump(exclude=light):
             return False
-        self.collect()
+        self.service(clock.now())
         if settings.paused != self.settings.paused:  # what is discarded in a pause must not look like loss
             self.table.start_afresh(clock.now())
         self.settings = self.table.settings = settings
         return True
+
+    def pause(self, paused: bool) -> None:
+        self.adopt(self.settings.changed(paused=paused or None))
 
     def collect(self) -> None:
         self.table.take(self.inbox, self.inbox.head())
@@ -104,9 +118,11 @@ class UdpReceiver(Receiver):
     def __init__(self, settings: ReceiverSettings, at: Endpoint, sock: socket.socket) -> None:
         super().__init__(settings, at, sock, 2**19 if settings.offload else 2**17)
         self._thread: threading.Thread | None = None
-        self._drops_seen = self._drops()
+        self._drops_seen = 0
 
     async def start(self) -> None:
+        self._drops_seen = self._drops()
+        publish(self.inbox.state, inbox.STOP, 0)
         grow_receive_buffer(self.sock, self.settings.buffer)
         if libc.tuned():
             self.sock.setsockopt(socket.SOL_SOCKET, libc.SO_TIMESTAMPNS, 1)
@@ -224,6 +240,10 @@ class _Connection(asyncio.BufferedProtocol):
     def _give_up(self, size: int) -> None:
         self._stray, self._rest = True, b""
         self._receiver.inbox.add_stray(size)
+
+
+def socket_kind(settings: ReceiverSettings) -> socket.SocketKind:
+    return socket.SOCK_DGRAM if settings.listen.scheme == "udp" else socket.SOCK_STREAM
 
 
 def open_receiver(settings: ReceiverSettings, at: Endpoint, leaving: list[Receiver]) -> Receiver:

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lrdstream.errors import InputError
 from lrdstream.net import clock, outbox, wire
 from lrdstream.net.alarm import Alarm
 from lrdstream.net.channels import Courier, OnError, TcpChannel, channel_for
@@ -18,7 +17,7 @@ from lrdstream.net.memory import publish, read
 from lrdstream.net.outbox import CATCH_UP, Outbox, give_up, next_due, settle, stage, wipe
 from lrdstream.net.pacer import Pacers, compile_pacer
 from lrdstream.net.sockets import Endpoint, path_mtu, udp_socket
-from lrdstream.traffic.settings import MGEN_IPV6_PAYLOAD, StreamSettings
+from lrdstream.traffic.settings import StreamSettings
 
 if TYPE_CHECKING:
     from lrdstream.net.ws_channel import WebSocketChannel
@@ -45,7 +44,7 @@ class Sender(ABC):
         return int(self.outbox.link[outbox.FLOW])
 
     async def ready(self) -> None:  # noqa: B027
-        """Give the connection, if there is one, a moment to open."""
+        """Connect, if there is a connection to make, and give that a moment."""
 
     @abstractmethod
     def tend(self, now: int) -> int:
@@ -62,10 +61,6 @@ class UdpSender(Sender):
     ) -> None:
         super().__init__(settings, wire.CODES[settings.wire], limit, on_error)
         self._settings = settings
-        if settings.wire == "mgen" and to.is_ipv6 and settings.sizes.smallest < MGEN_IPV6_PAYLOAD:
-            raise InputError(
-                f"size = {settings.size}: over IPv6, MGEN's header needs {MGEN_IPV6_PAYLOAD} bytes"
-            )
         self._sock = udp_socket(settings, to)
         self._port = self._sock.getsockname()[1]
         mtu = path_mtu(self._sock)
@@ -144,7 +139,7 @@ class UdpSender(Sender):
             return
         if next_due(box.link) == clock.NEVER and not box.link[outbox.UNPACED]:
             box.put(np.array([[now], [self._settings.sizes.smallest], [0]], np.int64))
-        box.link[[outbox.UNPACED, outbox.END, outbox.NOT_BEFORE]] = True, clock.NEVER, 0
+        box.link[[outbox.UNPACED, outbox.END, outbox.NOT_BEFORE, outbox.PAUSED_UNTIL]] = 1, clock.NEVER, 0, 0
         box.link[outbox.LIMIT] = box.link[outbox.ATTEMPTS] + 1
         buffer, sizes = np.zeros(2**16, np.uint8), np.zeros(1, np.int64)
         self._sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)  # clears news of an earlier refusal
@@ -162,7 +157,7 @@ class _Connected(Sender):
         self._courier = Courier(self._channel, self._pump, on_error)
 
     async def ready(self) -> None:
-        await self._courier.first_attempt()
+        await self._courier.start()
 
     def tend(self, now: int) -> int:
         self._courier.check()

@@ -7,10 +7,8 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from lrdstream.errors import InputError, suggest
+from lrdstream.errors import HostError, suggest
 from lrdstream.traffic.settings import StreamSettings
-
-_CONGESTION_CONTROLS = Path("/proc/sys/net/ipv4/tcp_available_congestion_control")
 
 
 @contextlib.contextmanager
@@ -18,12 +16,22 @@ def _setting(key: str, value: object) -> Iterator[None]:
     try:
         yield
     except AttributeError:
-        raise InputError(f"{key} = {value}: this system does not offer it; leave the key out") from None
+        raise HostError(f"{key} = {value}: this system does not offer it; leave the key out") from None
     except OSError as error:
-        known = ""
-        if key == "congestion" and _CONGESTION_CONTROLS.exists():
-            known = f"; {suggest(str(value), _CONGESTION_CONTROLS.read_text().split())}"
-        raise InputError(f"{key} = {value}: refused by the system ({error.strerror}){known}") from None
+        cure = _congestion_cure(str(value), error) if key == "congestion" else ""
+        raise HostError(f"{key} = {value}: refused by the system ({error.strerror}){cure}") from None
+
+
+def _congestion_cure(name: str, error: OSError) -> str:
+    forbidden = isinstance(error, PermissionError)
+    sysctl = f"net.ipv4.tcp_{'allowed' if forbidden else 'available'}_congestion_control"
+    try:
+        known = Path("/proc/sys", *sysctl.split(".")).read_text().split()
+    except OSError:
+        return f"; see the sysctl {sysctl}"
+    if forbidden:
+        return f"; without CAP_NET_ADMIN it must be in the sysctl {sysctl}, which has {', '.join(known)}"
+    return f"; {suggest(name, known)}"
 
 
 def interface_index(name: str | None) -> int:
@@ -31,7 +39,7 @@ def interface_index(name: str | None) -> int:
         return socket.if_nametoindex(name) if name else 0
     except (OSError, ValueError):
         known = [known for _, known in socket.if_nameindex()]
-        raise InputError(f"device = {name}: no such interface; {suggest(str(name), known)}") from None
+        raise HostError(f"device = {name}: no such interface; {suggest(str(name), known)}") from None
 
 
 def bind_to_device(sock: socket.socket, name: str) -> None:
@@ -74,6 +82,6 @@ def join_group(sock: socket.socket, packed_group: bytes, interface: int) -> None
             index = struct.pack("i", interface) if sys.platform == "linux" else b""
             sock.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, packed_group + bytes(4) + index)
     except OSError as error:
-        raise InputError(
+        raise HostError(
             f"listen: the group cannot be joined ({error.strerror}); name an interface in device"
         ) from None

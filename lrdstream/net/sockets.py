@@ -6,15 +6,19 @@ import ipaddress
 import socket
 import sys
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from lrdstream.errors import InputError
+from lrdstream.errors import HostError, InputError
 from lrdstream.net import libc, socket_options
 from lrdstream.traffic.address import HostPort
-from lrdstream.traffic.settings import StreamSettings
+from lrdstream.traffic.settings import MGEN_IPV6_PAYLOAD, StreamSettings
 
 _IP_MTU, _IPV6_MTU = 14, 24
+
+
+class PortInUseError(HostError):
+    pass
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,9 @@ class Endpoint:
     def is_ipv6(self) -> bool:
         return self.family == socket.AF_INET6
 
+    def on_port(self, port: int) -> "Endpoint":
+        return Endpoint(self.family, (self.address[0], port, *self.address[2:]))
+
     @property
     def udp_overhead(self) -> int:
         """Bytes of IP and UDP header on each datagram."""
@@ -52,7 +59,7 @@ def resolve(at: HostPort, key: str) -> Endpoint:
         found = socket.getaddrinfo(at.host, at.port, type=socket.SOCK_DGRAM)
     except (OSError, UnicodeError) as error:
         reason = getattr(error, "strerror", None) or "not a host name"
-        raise InputError(
+        raise HostError(
             f"{key} = {at}: cannot be resolved ({reason}); give a known name or an address"
         ) from None
     family, _, _, _, address = min(found, key=lambda entry: entry[0] != socket.AF_INET)
@@ -62,31 +69,33 @@ def resolve(at: HostPort, key: str) -> Endpoint:
 
 def sending_socket(settings: StreamSettings, to: Endpoint, kind: socket.SocketKind) -> socket.socket:
     """Non-blocking and set up, but not connected."""
+    if settings.wire == "mgen" and to.is_ipv6 and settings.sizes.smallest < MGEN_IPV6_PAYLOAD:
+        raise InputError(f"size = {settings.size}: over IPv6, MGEN's header needs {MGEN_IPV6_PAYLOAD} bytes")
+    if settings.bind and settings.bind.host and (":" in settings.bind.host) != to.is_ipv6:
+        raise InputError(
+            f"bind = {settings.bind}: must be an IPv{6 if to.is_ipv6 else 4} address, as the destination is"
+        )
     try:
         sock = socket.socket(to.family, kind)
     except OSError as error:
-        raise InputError(f"to = {settings.to}: no socket could be opened ({error.strerror})") from None
+        raise HostError(f"to = {settings.to}: no socket could be opened ({error.strerror})") from None
     with _closed_on_error(sock):
         sock.setblocking(False)
         if kind == socket.SOCK_STREAM:
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         socket_options.apply(settings, sock, to.ip.is_multicast)
         if settings.bind:
-            _bind_source(sock, settings.bind, to)
+            _bind_source(sock, settings.bind)
     return sock
 
 
-def _bind_source(sock: socket.socket, source: HostPort, to: Endpoint) -> None:
-    if source.host and (":" in source.host) != to.is_ipv6:
-        raise InputError(
-            f"bind = {source}: must be an IPv{6 if to.is_ipv6 else 4} address, as the destination is"
-        )
+def _bind_source(sock: socket.socket, source: HostPort) -> None:
     try:
         if source.port:  # so that a changed or reconnecting stream can have its port again at once
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         sock.bind(resolve(source, "bind").address if source.host else ("", source.port))
     except OSError as error:
-        raise InputError(f"bind = {source}: {bind_failure(error)}") from None
+        raise HostError(f"bind = {source}: {bind_failure(error)}") from None
 
 
 @contextlib.contextmanager
@@ -104,8 +113,25 @@ def udp_socket(settings: StreamSettings, to: Endpoint) -> socket.socket:
         sock.connect(to.address)
     except OSError as error:
         sock.close()
-        raise InputError(f"to = {settings.to}: {error.strerror}; check the address and the routes") from None
+        raise HostError(f"to = {settings.to}: {error.strerror}; check the address and the routes") from None
     return sock
+
+
+def trial_socket(settings: StreamSettings, to: Endpoint) -> socket.socket:
+    """A flow's socket, as far as it can be opened without sending anything."""
+    assert settings.to
+    if settings.to.scheme == "udp":
+        return udp_socket(settings, to)
+    return sending_socket(settings, to, socket.SOCK_STREAM)
+
+
+def settings_of_flows(settings: StreamSettings) -> Iterator[StreamSettings]:
+    """The same but for the source port, of which each flow takes the next."""
+    for index in range(settings.flows if settings.sends_packets else 1):
+        bind = settings.bind
+        yield settings.model_copy(
+            update={"bind": bind and replace(bind, port=bind.port and bind.port + index)}
+        )
 
 
 def path_mtu(sock: socket.socket) -> int | None:
@@ -118,10 +144,15 @@ def path_mtu(sock: socket.socket) -> int | None:
 
 
 def listening_socket(
-    at: Endpoint, kind: socket.SocketKind, key: str, device: str | None = None
+    at: Endpoint, kind: socket.SocketKind, key: str, device: str | None = None, trial: bool = False
 ) -> socket.socket:
-    """For a multicast address, a member of that group; several may share its port."""
-    group = at.ip.is_multicast
+    """For a multicast address, a member of that group; several may share its port.
+
+    A `trial` is only bound, so that nobody else hears of it.
+    """
+    group, where = at.ip.is_multicast, f"{key} = {HostPort(at.host, at.port)}"
+    if group and kind == socket.SOCK_STREAM:
+        raise InputError(f"{where}: a multicast group needs udp://")
     try:
         with _closed_on_error(sock := socket.socket(at.family, kind)):
             if kind == socket.SOCK_STREAM or group:
@@ -129,13 +160,14 @@ def listening_socket(
             if device:
                 socket_options.bind_to_device(sock, device)
             sock.bind(at.address)
-            if kind == socket.SOCK_STREAM:
+            if kind == socket.SOCK_STREAM and not trial:
                 sock.listen(1024)
-            elif group:
+            elif group and not trial:
                 scope = at.address[3] if at.is_ipv6 else 0
                 socket_options.join_group(sock, at.ip.packed, socket_options.interface_index(device) or scope)
     except OSError as error:
-        raise InputError(f"{key} = {HostPort(at.host, at.port)}: {bind_failure(error)}") from None
+        kind_of_error = PortInUseError if error.errno == errno.EADDRINUSE else HostError
+        raise kind_of_error(f"{where}: {bind_failure(error)}") from None
     sock.setblocking(False)
     return sock
 

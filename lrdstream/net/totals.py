@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from lrdstream.net.outbox import OUTCOME, SKIPPED
+from lrdstream.net.outbox import FAILED, OUTCOME, SKIPPED
 from lrdstream.numerics import Ints, kernel
 from lrdstream.traffic.packetizer import DUE, SIZE
 
@@ -31,25 +31,26 @@ class Totals:
         self, chunk: Ints, start: int, stop: int, paced: bool, from_ns: int, slot_ns: int, slots: Ints
     ) -> None:
         """Book part of a chunk, and add it to `slots`: packets and bytes from the time `from_ns` on."""
-        packets, sizes, skipped, late_ns = _tally(
+        packets, sizes, skipped, failed, late_ns = _tally(
             chunk, start, stop, paced, from_ns, slot_ns, slots, self.lateness
         )
         self.packets += packets
         self.bytes += sizes
         self.skipped += skipped
-        self.failed += stop - start - packets - skipped
+        self.failed += failed
         self.lateness_seconds += late_ns * 1e-9
 
 
 @kernel
 def _tally(
     chunk: Ints, start: int, stop: int, paced: bool, from_ns: int, slot_ns: int, slots: Ints, lateness: Ints
-) -> tuple[int, int, int, int]:
-    packets = sizes = skipped = late_ns = slot = previous = 0
+) -> tuple[int, int, int, int, int]:
+    packets = sizes = skipped = failed = late_ns = slot = previous = 0
     for index in range(start, stop):
         left = chunk[OUTCOME, index]
         if left < 0:
             skipped += left == SKIPPED
+            failed += left == FAILED
             continue
         if left != previous:
             slot, previous = min(max((left - from_ns) // slot_ns, 0), slots.shape[1] - 1), left
@@ -64,7 +65,7 @@ def _tally(
             for bound in LATENESS_BOUNDS_NS:
                 bucket += late > bound
             lateness[bucket] += 1
-    return packets, sizes, skipped, late_ns
+    return packets, sizes, skipped, failed, late_ns
 
 
 def compile_totals() -> None:

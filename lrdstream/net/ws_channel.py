@@ -46,7 +46,9 @@ class WebSocketChannel(Channel):
         try:
             self._socket = await self._session.ws_connect(str(self.settings.to))
         except aiohttp.ClientError as error:
-            raise ConnectionError(str(error)) from None
+            failure = ConnectionError(str(error))
+            failure.errno = getattr(error, "errno", None)
+            raise failure from None
         self._reader = asyncio.create_task(self._discard_input(self._socket))
 
     async def send_bytes(self, payload: bytes) -> None:

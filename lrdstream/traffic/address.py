@@ -36,6 +36,17 @@ class HostPort:
             raise ValueError("needs a port from 1 to 65535 after the host, as in 127.0.0.1:5001")
         return cls(host, int(port))
 
+    def overlaps(self, other: "HostPort") -> bool:
+        """Whether two sockets are sure to be unable to listen on both, as far as the texts tell."""
+        if not self.port or self.port != other.port:
+            return False
+        try:
+            one, two = (ipaddress.ip_address(each.host) for each in (self, other))
+        except ValueError:
+            return self.host == other.host
+        wild = one.version == two.version and (one.is_unspecified or two.is_unspecified)
+        return wild or (one == two and not one.is_multicast)
+
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 

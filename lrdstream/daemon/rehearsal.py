@@ -1,0 +1,55 @@
+"""All that `run` does with a config before its first packet, for `check`. Nothing is sent or accepted."""
+
+import contextlib
+import socket
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from lrdstream.analysis.planning import plan_for
+from lrdstream.daemon.access import Access
+from lrdstream.daemon.config import Config
+from lrdstream.daemon.tls import tls_context
+from lrdstream.errors import HostError, located
+from lrdstream.net.pacer import Pacers
+from lrdstream.net.receivers import socket_kind
+from lrdstream.net.sockets import listening_socket, resolve, settings_of_flows, trial_socket
+from lrdstream.traffic.plan import Plan
+
+
+@dataclass
+class Rehearsal:
+    plans: dict[str, Plan] = field(default_factory=dict)
+    obstacles: list[str] = field(default_factory=list)  # what `run` would refuse on this host, as it is now
+
+    @contextlib.contextmanager
+    def attempt(self, where: str) -> Iterator[None]:
+        try:
+            with located(where):
+                yield
+        except HostError as error:
+            self.obstacles.append(str(error))
+
+
+def rehearse(config: Config) -> Rehearsal:
+    """Raises InputError for what `run` would refuse on any host."""
+    found = Rehearsal()
+    with contextlib.ExitStack() as sockets:  # all at once, as they would be
+        with found.attempt("pacer."):
+            Pacers(config.pacer)
+        tls_context(config.http)
+        with found.attempt(""):
+            at = resolve(config.http.listen, "http.listen")
+            Access(config.http, at)
+            sockets.enter_context(listening_socket(at, socket.SOCK_STREAM, "http.listen", trial=True))
+        for name, stream in config.streams.items():
+            with found.attempt(f"streams.{name}."):
+                found.plans[name] = plan_for(stream)
+                if stream.to:
+                    to = resolve(stream.to.at, "to")
+                    for flow in settings_of_flows(stream):
+                        sockets.enter_context(trial_socket(flow, to))
+        for name, receiver in config.receivers.items():
+            with found.attempt(f"receivers.{name}."):
+                at, kind = resolve(receiver.listen.at, "listen"), socket_kind(receiver)
+                sockets.enter_context(listening_socket(at, kind, "listen", receiver.device, trial=True))
+    return found
