@@ -1,6 +1,8 @@
 from collections.abc import Iterator
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
+from typing import NoReturn
 
 import click
 from pydantic import Field
@@ -57,32 +59,50 @@ def run(
         raise InputError('fleet: needs Dask; in the checkout, run pip install ".[fleet]"')
 
     from lrdstream.daemon.config import load
-    from lrdstream.fleet.cluster import connected
+    from lrdstream.daemon.throttle import log
+    from lrdstream.fleet.cluster import Unreachable, connected
     from lrdstream.fleet.experiment import Experiment
     from lrdstream.fleet.monitor import serving
+    from lrdstream.fleet.printer import Printer, printing
 
     config = load(path, listen)
+    experiment: Experiment | None = None
 
-    async def conduct() -> None:
+    async def conduct(printer: Printer) -> None:
+        nonlocal experiment
         async with connected(scheduler, config.named_hosts, options.given(tls), patience.wait) as cluster:
-            experiment = Experiment(config, cluster, patience.lease)
-            async with serving(config.http, experiment) as address:
-                output.note(
-                    f"preparing {len(experiment.hosts)} host(s); the first time, each compiles for a while"
+            experiment = running = Experiment(config, cluster, patience.lease)
+            async with serving(config.http, running) as address:
+                log.info(
+                    "preparing %d host(s); the first time, each compiles for a while", len(running.hosts)
                 )
                 try:
-                    await experiment.start()
-                    output.note(f"starting; metrics are at {address}/metrics")
-                    async for _ in every(1, until=lambda: experiment.over):
-                        report = experiment.report()
-                        output.show(report, _live_lines(report), as_json)
+                    await running.start()
+                    log.info("starting; metrics are at %s/metrics", address)
+                    async for _ in every(1, until=lambda: running.over):
+                        report = running.report()
+                        printer.offer(partial(output.show, report, _live_lines(report), as_json))
                 finally:
-                    await experiment.finish()
-                    if experiment.start_time:
-                        report = experiment.report()
-                        output.show(report, _summary(report), as_json)
+                    await running.finish()
 
-    run_until_signal(conduct())
+    try:
+        with printing() as printer:
+            run_until_signal(conduct(printer))
+    except Unreachable as error:
+        _fail(str(error))
+    finally:
+        if experiment and experiment.start_time:
+            report = experiment.report()
+            output.show(report, _summary(report), as_json)
+    if experiment and experiment.start_time and experiment.all_lost:
+        reasons = dict.fromkeys(str(host.lost) for host in experiment.hosts.values())
+        _fail(f"every host was lost: {'; '.join(reasons)}")
+
+
+def _fail(why: str) -> NoReturn:
+    """The run could not take place."""
+    output.note(f"error: {output.printable(why)}")
+    raise SystemExit(1)
 
 
 def _live_lines(report: output.Report) -> Iterator[str]:

@@ -32,7 +32,7 @@ async def call(run: str, method: str, *arguments: Any) -> Any:
     if method == "prepare":
         _agents[run] = Agent(run)
     if run not in _agents:
-        return {"error": "its lease has run out, or its worker was restarted"}
+        return {"error": "its lease has run out, or its worker was restarted", "gone": True}
     try:
         return await _agents[run].submit(method, arguments)
     except InputError as error:
@@ -78,8 +78,9 @@ class Agent:
     async def begin(self, moment: float, lease: float) -> dict[str, Any]:
         """`moment` is Unix time by this host's clock."""
         assert self._engine
-        self._lease = lease
         await self._engine.apply(self._streams, not_before=moment)
+        # Not sooner: the controller cannot renew it while it waits for sockets to open and connect.
+        self._lease, self._renewed = lease, time.monotonic()
         for name, stream in self._engine.streams.items():
             stream.tap = self._counts[name].append
         return {"spare_seconds": moment - time.time()}

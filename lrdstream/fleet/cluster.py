@@ -3,16 +3,23 @@
 import asyncio
 import contextlib
 import logging
+import secrets
 import signal
 from collections.abc import AsyncIterator, Sequence
 from typing import Any
 
+import dask.config
 from distributed import Client, Nanny, Scheduler, Security, SpecCluster
 
 from lrdstream.errors import InputError, suggest
 from lrdstream.fleet import agent
 
 _LOOPBACK = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
+_ROLL_CALL = 0.5  # how often a call that is still unanswered asks whether its worker is there
+
+
+class Unreachable(Exception):
+    """A host or the scheduler is out of reach, through no fault in the settings."""
 
 
 class Cluster:
@@ -41,10 +48,23 @@ class Cluster:
 
     async def call(self, host: str, *arguments: Any) -> Any:
         address = self.addresses[host]
+        answer = asyncio.ensure_future(self._client.run(agent.call, *arguments, workers=[address]))
         try:
-            return (await self._client.run(agent.call, *arguments, workers=[address]))[address]
+            # The scheduler goes on dialling a worker that it knows to be dead.
+            while not (await asyncio.wait([answer], timeout=_ROLL_CALL))[0]:
+                if not await self._client.scheduler.ncores(workers=[address]) and not answer.done():
+                    raise Unreachable("its worker has left the cluster")
+            return answer.result()[address]
         except ImportError:
             raise InputError("lrdstream is not installed in this worker's environment") from None
+        except Exception as error:
+            if self._client.status != "running":
+                raise Unreachable("the scheduler does not answer") from None
+            if isinstance(error, OSError | KeyError):
+                raise Unreachable(f"its worker does not answer ({type(error).__name__})") from None
+            raise
+        finally:
+            answer.cancel()
 
 
 @contextlib.asynccontextmanager
@@ -54,6 +74,7 @@ async def connected(
     """`tls` holds keyword arguments of Dask's Security."""
     logging.getLogger("distributed").setLevel(logging.CRITICAL)  # a lost worker is reported once, by us
     async with contextlib.AsyncExitStack() as stack:
+        stack.enter_context(dask.config.set({"distributed.scheduler.idle-timeout": None}))  # for our own
         target: Any = scheduler or await stack.enter_async_context(_local(names or ["local"]))
         security = Security(require_encryption=True, **tls) if tls else None
         try:
@@ -62,12 +83,31 @@ async def connected(
             )
             await stack.enter_async_context(client)
         except (OSError, ValueError, RuntimeError, TypeError) as error:
-            raise InputError(f"scheduler = {scheduler}: cannot be reached ({error})") from None
+            kind = Unreachable if isinstance(error, OSError) else InputError
+            raise kind(f"scheduler = {scheduler}: cannot be reached ({error})") from None
+        if scheduler:
+            stack.callback(asyncio.create_task(_count_as_work(client)).cancel)
         cluster = Cluster(client)
-        await cluster.wait_for(names, patience)
+        try:
+            await cluster.wait_for(names, patience)
+        except OSError as error:
+            raise Unreachable(f"scheduler = {scheduler}: went away ({error})") from None
         if not scheduler:  # Ctrl-C reaches the whole process group, and the workers have yet to report
             await client.run(_ignore_interrupts)
         yield cluster
+
+
+async def _count_as_work(client: Client) -> None:
+    """Keep a task waiting, since a scheduler's idle timeout heeds tasks and not `Client.run`.
+
+    It needs a resource that no worker has, so it takes no thread and outlives any host. The
+    scheduler forgets it when this client's connection closes.
+    """
+    while client.status == "running":
+        key = f"lrdstream-run-{secrets.token_hex(8)}"
+        with contextlib.suppress(Exception):  # a scheduler's no-workers-timeout fails it
+            await client.submit(int, key=key, resources={"lrdstream-placeholder": 1})
+        await asyncio.sleep(0.1)
 
 
 def _ignore_interrupts() -> None:
