@@ -1,4 +1,4 @@
-# Scrapes a daemon on this machine: prometheus --config.file=config/prometheus.yml
+# Scrapes a daemon or a fleet's controller on this machine: prometheus --config.file=config/prometheus.yml
 global:
   scrape_interval: 5s
   evaluation_interval: 15s

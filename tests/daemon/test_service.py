@@ -1,6 +1,4 @@
 import json
-import re
-import shutil
 import socket
 import subprocess
 import urllib.parse
@@ -8,7 +6,8 @@ import urllib.parse
 import pytest
 from websockets.sync.client import connect
 
-from tests.support import PATIENCE, ROOT, Daemon, Prometheus, UdpSink, cli, require, sequence_of, until
+from tests.fleet.grafana import choices, panel_queries, scraping
+from tests.support import PATIENCE, ROOT, Daemon, UdpSink, cli, require, sequence_of, until
 
 ODD_NAME = 'a "b" <c>\\ é{}'
 SERVED = f"[streams.'{ODD_NAME}']\nrate = '2000pps'\nsize = 100\n"
@@ -44,19 +43,16 @@ def test_promtool_accepts_the_metrics(demo):
 
 def test_prometheus_scrapes_it_and_every_grafana_query_has_data(demo, tmp_path):
     require("prometheus")
-    shutil.copy(ROOT / "config/alerts.yml", tmp_path)
-    example = (ROOT / "config/prometheus.yml").read_text()
-    grafana = json.loads((ROOT / "config/grafana.json").read_text())
-    queries = [target["expr"] for panel in grafana["panels"] for target in panel["targets"]]
-    queries += [re.findall(r"lrdstream_\w+", each["query"])[0] for each in grafana["templating"]["list"][1:]]
-    with Prometheus(
-        tmp_path, example.replace("127.0.0.1:9753", demo.url[7:]).replace(" 5s", " 1s")
-    ) as prometheus:
+    with scraping(demo.url, tmp_path) as prometheus:
         found = until(lambda: prometheus.query("rate(lrdstream_sent_packets_total[1m]) > 0"))
         assert {series["metric"]["stream"] for series in found} == {"markov", "onoff"}
-        for query in queries:
-            filled = re.sub(r"\$(stream|instance)", ".*", query).replace("$__rate_interval", "1m")
-            assert prometheus.query(filled), query
+        assert choices(prometheus) == {
+            "instance": {demo.url[7:]},
+            "host": set(),
+            "stream": {"markov", "onoff"},
+        }
+        for query, _ in panel_queries():
+            assert bool(prometheus.query(query)) == ("lrdstream_fleet_" not in query), query
 
 
 def test_the_alert_rules_pass_their_tests():
