@@ -72,7 +72,8 @@ async def connected(
     scheduler: str | None, names: Sequence[str], tls: dict[str, str], patience: float
 ) -> AsyncIterator[Cluster]:
     """`tls` holds keyword arguments of Dask's Security."""
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # a lost worker is reported once, by us
+    for name in ("distributed", "distributed.client"):  # a lost worker or scheduler is reported once, by us
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     async with contextlib.AsyncExitStack() as stack:
         stack.enter_context(dask.config.set({"distributed.scheduler.idle-timeout": None}))  # for our own
         target: Any = scheduler or await stack.enter_async_context(_local(names or ["local"]))
