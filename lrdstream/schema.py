@@ -48,6 +48,9 @@ class Schema(BaseModel):
                     raise InputError(f"{key} = {_SHORT.repr(value)}: unknown key; {hint}")
                 if isinstance(value, bool) and cls.model_fields[key].annotation is not bool:
                     raise InputError(f"{key} = {str(value).lower()}: this key is not a switch; give a value")
+                texts = value.values() if isinstance(value, dict) else [value]
+                if any(isinstance(text, str) and "\0" in text for text in texts):
+                    raise InputError(f"{key} = {_SHORT.repr(value)}: a text cannot hold the character NUL")
         return given
 
     @classmethod

@@ -267,7 +267,10 @@ def compile_receiver(settings: ReceiverSettings) -> None:
     box, packet = Inbox(2), np.zeros(wire.NATIVE_BYTES, np.uint8)
     packet[:2] = divmod(wire.DATAGRAM_MAGIC, 256)
     box.add_datagram(packet, len(packet), 0, 0, (0, 0, 0))
-    FlowTable(settings.model_copy(update={"max_flows": 1}), 0).take(box, box.head())
+    table = FlowTable(settings.model_copy(update={"max_flows": 1}), 0)
+    table.take(box, box.head())
+    table.note_overflow(1, 0)
+    table.tend(0)
     compile_meter()
     if settings.listen.scheme == "tcp":
         box.add_frames(packet, 0, 0, 0, (0, 0, 0))
