@@ -12,6 +12,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
+from lrdstream import budget
 from lrdstream.errors import InputError
 from lrdstream.numerics import Floats
 from lrdstream.schema import Schema
@@ -20,6 +21,7 @@ DEFAULT_HURST = 0.8
 MOST_SOURCES = 100_000
 SHORTEST_HORIZON = 16
 PROBE_SOURCES = 16
+_DRAWS_A_PIECE = 2**24  # a kernel cannot be interrupted, so no call of one is long
 
 P = TypeVar("P", bound=Schema)
 
@@ -108,19 +110,24 @@ class Model(ABC, Generic[P]):
     def take(self, slots: int) -> Floats:
         """The next `slots` values."""
         slots = _whole("slots", slots, 0)
-        if self.horizon is None:
+        piece = max(_DRAWS_A_PIECE // self.sources, 1024)
+        if self.horizon is None and slots <= piece:
+            budget.check()
             return self._next(slots) if slots else np.empty(0)
-        # A fresh stationary start every `horizon` slots ends all correlation and keeps the mean.
         values = np.empty(slots)
         done = 0
         while done < slots:
-            if self._until_restart == 0:
-                self._start()
-                self._until_restart = self.horizon
-            step = min(slots - done, self._until_restart)
+            budget.check()
+            step = min(slots - done, piece)
+            # A fresh stationary start every `horizon` slots ends all correlation and keeps the mean.
+            if self.horizon:
+                if self._until_restart == 0:
+                    self._start()
+                    self._until_restart = self.horizon
+                step = min(step, self._until_restart)
+                self._until_restart -= step
             values[done : done + step] = self._next(step)
             done += step
-            self._until_restart -= step
         return values
 
     def __iter__(self) -> Iterator[float]:

@@ -4,6 +4,7 @@ from abc import abstractmethod
 
 import numpy as np
 
+from lrdstream import budget
 from lrdstream.models.base import Model, P
 from lrdstream.numerics import Floats
 
@@ -21,6 +22,7 @@ class BlockModel(Model[P]):
         done = 0
         while done < slots:
             if not len(self._unread):
+                budget.check()
                 self._unread = self._block()
             step = min(slots - done, len(self._unread))
             values[done : done + step], self._unread = self._unread[:step], self._unread[step:]

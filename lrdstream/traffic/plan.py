@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from lrdstream import budget
 from lrdstream.errors import InputError, located
 from lrdstream.estimators.logscale import Octaves
 from lrdstream.models import model_class
@@ -106,6 +107,7 @@ class Plan:
         whole = self._kind.whole_packets and not settings.params and len(self.deck.sizes) == 1
         stages = []
         for first_slot, factor, hurst in self.course.stages():
+            budget.check()
             factor, target = (factor or 1.0) * self.course.daily_mean, self.target and hurst
             rate = self.packets_per_slot * share * factor
             octaves, rounding = self._octaves(factor), 0 if whole else self.deck.rounding

@@ -32,6 +32,7 @@ def idle(tmp_path_factory):
         daemon.stop()
 
 
+@pytest.mark.xdist_group("idle")
 def test_a_stream_s_life_through_the_api(idle):
     path = "/api/v1/streams/life"
     with UdpSink() as sink:
@@ -56,6 +57,7 @@ def test_a_stream_s_life_through_the_api(idle):
     assert [idle.request(method, path, {})[0] for method in ("GET", "PATCH", "DELETE")] == [404] * 3
 
 
+@pytest.mark.xdist_group("idle")
 def test_a_new_destination_keeps_the_counters(idle):
     with UdpSink() as first, UdpSink() as second:
         idle.request("PUT", "/api/v1/streams/moved", {"model": "constant", "rate": "500pps", "to": first.url})
@@ -65,6 +67,7 @@ def test_a_new_destination_keeps_the_counters(idle):
     assert idle.stream("moved")["packets"] == len(first.packets) + 50 and len(second.packets) == 50
 
 
+@pytest.mark.xdist_group("idle")
 def test_ctl_and_export(idle, tmp_path):
     ctl, url = ["ctl", "--url", idle.url], f"udp://127.0.0.1:{free_port()}"
     cli(*ctl, "add", "--receiver", "far", f"listen={url}")
@@ -85,6 +88,7 @@ def test_ctl_and_export(idle, tmp_path):
     assert "no daemon answers" in cli("ctl", "--url", f"127.0.0.1:{free_port()}", "list", check=1).stderr
 
 
+@pytest.mark.xdist_group("idle")
 def test_the_openapi_document_is_valid_and_has_every_key(idle):
     document = idle.get("/api/v1/openapi.json")
     validate(document)

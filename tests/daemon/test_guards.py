@@ -36,6 +36,7 @@ def guarded(tmp_path_factory):
 
 
 @pytest.mark.parametrize("host", ["127.0.0.2", "127.2", "2130706434", "[::ffff:127.0.0.2]"])
+@pytest.mark.xdist_group("guarded")
 def test_destinations_are_checked_after_resolution(guarded, host):
     with UdpSink("127.0.0.2") as sink:
         for method, name in (("PUT", "x"), ("PATCH", "big")):
@@ -75,11 +76,13 @@ def test_by_default_loopback_and_the_file_s_own_destinations_are_allowed():
         ("receivers/x", {"listen": "udp://127.0.0.2:9999"}, 403, "api.allow"),
     ],
 )
+@pytest.mark.xdist_group("guarded")
 def test_caps(guarded, path, body, status, message):
     answer = guarded.request("PUT", f"/api/v1/{path}", body)
     assert answer[0] == status and message in answer[1]["error"]
 
 
+@pytest.mark.xdist_group("guarded")
 def test_rate_and_count_are_capped_over_all_streams(guarded):
     def put(name, rate):
         return guarded.request("PUT", f"/api/v1/streams/{name}", {"rate": rate})[0]
@@ -95,6 +98,7 @@ def test_rate_and_count_are_capped_over_all_streams(guarded):
         guarded.request("DELETE", f"/api/v1/streams/{name}")
 
 
+@pytest.mark.xdist_group("guarded")
 def test_web_pages_cannot_drive_it(guarded):
     assert guarded.request("GET", "/api/v1/streams", Host="rebound.example")[0] == 403
     for origin in ("http://page.example", "null", "http://localhost:3000"):

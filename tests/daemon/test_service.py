@@ -20,6 +20,7 @@ def demo(tmp_path_factory):
         yield daemon
 
 
+@pytest.mark.xdist_group("demo")
 def test_the_demo_reports_on_both_ends(demo):
     assert demo.get("/healthz")["status"] == "ok"
     assert [stream["name"] for stream in demo.get("/api/v1/streams")["streams"]] == ["markov", "onoff"]
@@ -33,6 +34,7 @@ def test_the_demo_reports_on_both_ends(demo):
     assert demo.request("GET", "/api/v1/streams/absent")[0] == 404
 
 
+@pytest.mark.xdist_group("demo")
 def test_promtool_accepts_the_metrics(demo):
     require("promtool")
     done = subprocess.run(
@@ -41,6 +43,7 @@ def test_promtool_accepts_the_metrics(demo):
     assert (done.returncode, done.stdout + done.stderr) == (0, "")
 
 
+@pytest.mark.xdist_group("demo")
 def test_prometheus_scrapes_it_and_every_grafana_query_has_data(demo, tmp_path):
     require("prometheus")
     with scraping(demo.url, tmp_path) as prometheus:
