@@ -32,7 +32,7 @@ class FilterBank:
         decays = -np.expm1(-RATES)
         covariance = 1 / (decays[:, None] + decays - np.outer(decays, decays))
         spread = np.sqrt(np.diag(covariance))
-        mixer = spread[:, None] * np.linalg.cholesky(covariance / np.outer(spread, spread))
+        mixer = spread[:, None] * _factor(covariance / np.outer(spread, spread))
         if hurst == 0.5:
             return cls(1.0, np.zeros_like(decays), decays, mixer)
 
@@ -60,6 +60,23 @@ class FilterBank:
         weights = self.gains * (self.direct + (1 - self.decays) * shared)
         later = sum(w * np.exp(-rate * np.maximum(k - 1, 0)) for w, rate in zip(weights, RATES, strict=True))
         return np.where(k == 0, self.direct**2 + self.gains @ shared, later)
+
+
+def _factor(correlation: Floats) -> Floats:
+    """Cholesky's factor, though the last pivot is zero but for rounding and may have either sign.
+
+    The fastest state is all but a mix of the others; the pivot before its own is a safe 1e-7.
+    Only the last entry of the factor depends on that sign. Padding the whole diagonal would move
+    the slow states too, and with them a seed's counts.
+    """
+    try:
+        return np.asarray(np.linalg.cholesky(correlation), np.float64)
+    except np.linalg.LinAlgError:
+        padded = correlation.copy()
+        padded[-1, -1] += 1
+        factor = np.asarray(np.linalg.cholesky(padded), np.float64)
+        factor[-1, -1] = 0
+        return factor
 
 
 def _spectral_zeros(weights: Floats) -> Floats:
