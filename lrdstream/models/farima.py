@@ -16,6 +16,7 @@ from lrdstream.numerics import Floats
 from lrdstream.schema import Numbers
 
 SLOWEST_ROOT = 0.9995
+ROOT_ERROR = 1e-6  # a double root is found only to the square root of the rounding error
 
 
 class FarimaParams(GaussianParams):
@@ -46,9 +47,9 @@ class Farima(Gaussian[FarimaParams]):
         self.bank = _bank(self.d)
         self._above, self._below = np.r_[1, self.params.ma], np.r_[1, -np.array(self.params.ar)]
         root = float(np.abs(np.roots(self._below)).max(initial=0))
-        if root > SLOWEST_ROOT:
+        if root > SLOWEST_ROOT + ROOT_ERROR:
             raise InputError(
-                f"ar = {list(self.params.ar)}: unstable, or nearly so, with a root of size {root:.4g}; "
+                f"ar = {list(self.params.ar)}: unstable, or nearly so, with a root of size {root:.7g}; "
                 f"all must be at most {SLOWEST_ROOT}, as for 0.5,-0.2"
             )
         self._order = max(len(self.params.ar), len(self.params.ma))

@@ -7,6 +7,7 @@ from pydantic import Field
 
 from lrdstream.errors import InputError
 from lrdstream.models.base import Model
+from lrdstream.models.bounds import exceeds, rounded_down
 from lrdstream.models.marginal import Law, with_moments
 from lrdstream.numerics import Floats
 from lrdstream.schema import Schema
@@ -41,10 +42,9 @@ class Gaussian(Model[G]):
             for key in self.params.model_fields_set & {"peakedness", "marginal"}:
                 raise InputError(f"{key} = {getattr(self.params, key)!r}: needs a mean above 0")
             return
-        if peakedness and peakedness > WIDEST_SPREAD * self.mean:
-            raise InputError(
-                f"peakedness = {peakedness}: at this mean, at most {WIDEST_SPREAD * self.mean:.3g}"
-            )
+        if peakedness and exceeds(peakedness, WIDEST_SPREAD * self.mean):
+            most = rounded_down(WIDEST_SPREAD * self.mean, 3)
+            raise InputError(f"peakedness = {peakedness}: at this mean, at most {most:g}")
         variance = self.mean * (peakedness or DEFAULT_SPREAD * self.mean)
         self._marginal = with_moments(self.params.marginal, self.mean, variance)
 

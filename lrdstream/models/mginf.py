@@ -7,6 +7,7 @@ from pydantic import AfterValidator, Field
 
 from lrdstream.errors import InputError
 from lrdstream.models.blocks import BLOCK, BlockModel
+from lrdstream.models.bounds import exceeds
 from lrdstream.models.periods import period
 from lrdstream.models.renewal import slot_averaged
 from lrdstream.numerics import Floats
@@ -38,7 +39,7 @@ class MgInf(BlockModel[MgInfParams]):
     def _prepare(self) -> None:
         self.mean = self.params.mean
         self.arrivals = self.mean / self.params.size
-        if self.arrivals > MOST_ARRIVALS:
+        if exceeds(self.arrivals, MOST_ARRIVALS):
             raise InputError(f"mean = {self.mean}: must be at most {MOST_ARRIVALS} times size")
         self.sizes = period(self.params.sizes, self.params.size, self.hurst)
         self._speeds = np.array(self.params.speeds)

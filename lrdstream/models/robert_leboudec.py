@@ -11,6 +11,7 @@ import numpy as np
 from pydantic import Field
 
 from lrdstream.errors import InputError
+from lrdstream.models.bounds import exceeds, rounded_down, rounded_up
 from lrdstream.models.periods import Geometric
 from lrdstream.models.semi_markov import SemiMarkov
 from lrdstream.numerics import Floats, solve_rising
@@ -50,10 +51,9 @@ class RobertLeBoudec(SemiMarkov[RobertLeBoudecParams]):
         if least >= most:
             raise InputError(f"states = {self.states}: too many for this mean; use fewer")
         self.a = given.a or fit_a(self.hurst, self.q, self.states)
-        if not least <= self.a <= most:
-            raise InputError(
-                f"a = {self.a}: with this q and states, a must be from {least:.4g} to {most:.4g}"
-            )
+        if exceeds(least, self.a) or exceeds(self.a, most):
+            span = f"from {rounded_up(least, 4):g} to {rounded_down(most, 4):g}"
+            raise InputError(f"a = {self.a}: with this q and states, a must be {span}")
         self.domain = (self.a / self.q) ** (self.states - 1)
         self.local_hurst = local_hurst(self.a, self.q, self.states)
         if abs(self.local_hurst - self.hurst) > 0.01:

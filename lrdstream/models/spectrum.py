@@ -81,7 +81,7 @@ class Spectrum(Model[SpectrumParams]):
         settling, slowest = self.params.settling, 2.0 ** (np.flatnonzero(used)[-1] - 1)
         if settling and settling < 2 * slowest:
             raise InputError(
-                f"settling = {settling:g}: at least {2 * slowest:g}, twice the slowest time constant"
+                f"settling = {settling:.15g}: at least {2 * slowest:.0f}, twice the slowest time constant"
             )
         self._keep = keep = _keep(self._poles, settling)
         # A moving average is `_follows` times its process, plus an independent part.

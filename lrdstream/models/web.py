@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from lrdstream.errors import InputError
+from lrdstream.models.bounds import exceeds
 from lrdstream.models.periods import Weibull, period
 from lrdstream.models.semi_markov import SemiMarkov
 from lrdstream.schema import Schema
@@ -40,7 +41,7 @@ class Web(SemiMarkov[WebParams]):
             period(page.sizes, page.inline * slots_a_byte, self.hurst),
             Weibull(page.think / self.slot, PAUSE_SHAPE),
         ]
-        if min(each.mean for each in periods) < 0.005:
+        if exceeds(0.005, min(each.mean for each in periods)):
             raise InputError(
                 f"slot = {self.slot:g}s: over 200 objects or pauses would fit in one; shorten it"
             )
