@@ -27,6 +27,7 @@ CLOSE_ENOUGH = 0.004
 BEND_ALLOWED = 0.025  # between the target and the coarser half of the scales
 HURST_LIMITS = (0.505, 0.985)
 FURTHEST_MOVE = 0.12
+STEADY = 1e-14  # a variance, over the squared mean, that rounding alone can leave
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,7 @@ class Shape:
     expected_coarse: float | None
     ceiling: float | None = None
     gain: float = 1.0  # makes up for what the ceiling cuts off
+    steady: bool = False  # the work does not vary, so there is no H to expect
 
     def mean_variance(self, slots: float) -> float:
         """Of the mean of a run over the long-run mean. Beyond the energies, the power law is carried on."""
@@ -77,6 +79,8 @@ def calibrated(recipe: Recipe, conditions: Conditions, target: float | None, adj
     shape = (
         _search(recipe, conditions, target) if target and adjust else _shape(recipe, conditions, target, None)
     )
+    if shape.steady:
+        shape = replace(shape, expected=None, expected_coarse=None)
     if shape.ceiling:
         return replace(shape, gain=long_run_gain(shape.model, shape.noise, shape.ceiling))
     return shape
@@ -84,7 +88,8 @@ def calibrated(recipe: Recipe, conditions: Conditions, target: float | None, adj
 
 def _search(recipe: Recipe, conditions: Conditions, target: float) -> Shape:
     def badness(shape: Shape) -> float:
-        assert shape.expected is not None and shape.expected_coarse is not None
+        if shape.expected is None or shape.expected_coarse is None:
+            return math.inf
         miss, bend = abs(shape.expected - target), abs(shape.expected_coarse - target)
         return 4 * max(miss - CLOSE_ENOUGH, 0) + max(bend - BEND_ALLOWED, 0)
 
@@ -125,7 +130,7 @@ def _shape(recipe: Recipe, conditions: Conditions, hurst: float | None, target: 
     first, last = octaves = conditions.octaves
     model, smooth, variance = _theory(recipe, hurst, last)
     if variance == 0:
-        return Shape(model, 0.0, smooth, None, None)
+        return Shape(model, 0.0, smooth, None, None, steady=True)
     rate, ceiling = conditions.packets_per_slot, conditions.ceiling
     # A detail holds the rounding errors at its two ends and, twice, at its middle.
     whole = np.minimum(6 * conditions.rounding / 2 ** np.arange(1.0, last + 1), rate) / rate**2
@@ -145,4 +150,4 @@ def _shape(recipe: Recipe, conditions: Conditions, hurst: float | None, target: 
     final = energies(noise)
     coarse = (min((first + last) // 2, last - 2), last)
     expected = expected_hurst(final + whole, octaves), expected_hurst(final + whole, coarse)
-    return Shape(model, noise, final, *expected, ceiling)
+    return Shape(model, noise, final, *expected, ceiling, steady=variance + noise < STEADY)

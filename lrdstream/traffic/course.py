@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from lrdstream.models import model_class
 from lrdstream.numerics import Floats
 from lrdstream.traffic.schedule import DAY
 from lrdstream.traffic.settings import StreamSettings
@@ -21,6 +22,7 @@ class Course:
         times, levels = np.array(settings.daily or [(0, 1.0)]).T
         self.daily_mean = float(np.interp(np.arange(0, DAY, 60), times, levels, period=DAY).mean())
         self._profile = times, levels
+        self._lowest = 0.5 if model_class(settings.model).allows_white else 0.5001
         size = settings.sizes.mean
         points = [(0.0, 1.0, hurst or 0.0)]  # slot, rate over the first rate, H
         for step in settings.schedule or ():
@@ -54,4 +56,6 @@ class Course:
             for part in range(parts):
                 middle = (part + 0.5) / parts
                 factor, level = self._factors[index] + middle * growth, self._levels[index] + middle * rise
-                yield math.ceil(begin + length * part / parts), float(factor), round(float(level), 4)
+                # Rounding must not carry H onto an end of its range, where the model does not exist.
+                hurst = min(max(round(float(level), 4), self._lowest), 0.9999) if level else 0.0
+                yield math.ceil(begin + length * part / parts), float(factor), hurst

@@ -12,6 +12,7 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, PlainValidator, model_validator
 
 from lrdstream.errors import InputError
+from lrdstream.models.bounds import exceeds
 from lrdstream.schema import Schema
 from lrdstream.traffic.units import TO_TEXT, Rate, TimeOrZero, as_text, format_duration, parse_duration
 
@@ -76,7 +77,7 @@ def _as_steps(given: Any) -> Any:
 
 def _in_order(steps: tuple[Step, ...]) -> tuple[Step, ...]:
     for earlier, later in pairwise(steps):
-        if later.at < earlier.at + earlier.ramp - 1e-9:
+        if exceeds(earlier.at + earlier.ramp - 1e-9, later.at):
             end = format_duration(earlier.at + earlier.ramp)
             raise ValueError(
                 f"the step at {format_duration(later.at)} begins before the one above it ends, at {end}"

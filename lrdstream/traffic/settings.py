@@ -6,12 +6,13 @@ from pydantic import AfterValidator, Field, model_validator
 
 from lrdstream.errors import InputError, suggest
 from lrdstream.models import REGISTRY
+from lrdstream.models.bounds import exceeds
 from lrdstream.schema import Integers, Names, Schema
 from lrdstream.traffic.address import SourceField, UrlField
 from lrdstream.traffic.marking import Dscp, Ecn
 from lrdstream.traffic.schedule import Daily, Schedule, StartField
 from lrdstream.traffic.sizes import Sizes, SizesField
-from lrdstream.traffic.units import ByteCount, Duration, RateField, Scales, format_duration
+from lrdstream.traffic.units import ByteCount, Duration, RateField, Scales, format_duration, format_longest
 
 SMALLEST_PAYLOAD = {"native": 18, "iperf2": 20, "mgen": 28}
 MGEN_IPV6_PAYLOAD, LARGEST_MGEN = 40, 8192
@@ -58,8 +59,8 @@ class Measured(Schema):
         slot = format_duration(self.slot)
         if not 1e-5 <= self.slot <= 3600:
             raise InputError(f"slot = {slot}: must be from 10us to 1h")
-        if self.scales[1] > 2**20 * self.slot:
-            longest = format_duration(2**20 * self.slot, 3)
+        if exceeds(self.scales[1], 2**20 * self.slot):
+            longest = format_longest(2**20 * self.slot, 3)
             raise InputError(f"scales: with slot = {slot} they can reach {longest}; use a longer slot")
         if not 256 <= self.window_slots <= LONGEST_WINDOW:
             raise InputError(
@@ -120,18 +121,18 @@ class StreamSettings(Measured):
             raise InputError(f"to = {self.to}: needs a port from 1 to 65535")
         if self.rate.unpaced and not self.sends_packets:
             raise InputError("rate = max: only packets sent to an address can be unpaced; give a rate")
-        if self.duration and self.duration < self.slot:
+        if self.duration and exceeds(self.slot, self.duration):
             raise InputError(
                 f"duration = {format_duration(self.duration)}: must be at least one slot, "
                 f"{format_duration(self.slot)}"
             )
-        if self.exact_rate and not (self.duration and self.duration <= LONGEST_EXACT * self.slot):
-            longest = format_duration(LONGEST_EXACT * self.slot, 2)
+        if self.exact_rate and (not self.duration or exceeds(self.duration, LONGEST_EXACT * self.slot)):
+            longest = format_longest(LONGEST_EXACT * self.slot, 2)
             raise InputError(f"exact_rate = true: needs a duration, of at most {longest} with this slot")
-        if self.horizon and self.horizon < 16 * self.slot:
+        if self.horizon and exceeds(16 * self.slot, self.horizon):
             least = format_duration(16 * self.slot)
             raise InputError(f"horizon = {format_duration(self.horizon)}: must be at least 16 slots, {least}")
-        if self.peak and self.peak.bytes_per_second(self.sizes.mean) < 1.05 * self.highest_rate:
+        if self.peak and exceeds(1.05 * self.highest_rate, self.peak.bytes_per_second(self.sizes.mean)):
             raise InputError(f"peak = {self.peak}: must be at least 5% above the highest mean rate")
         if (self.schedule or self.daily) and (self.exact_rate or self.rate.unpaced):
             key = "schedule" if self.schedule else "daily"

@@ -8,6 +8,8 @@ from typing import Annotated, Any
 
 from pydantic import PlainSerializer, PlainValidator, WithJsonSchema
 
+from lrdstream.models.bounds import exceeds, rounded_down
+
 _NUMBER = r"((?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,3})?)"
 _SECONDS = {
     **{"ns": "1e-9", "us": "1e-6", "µs": "1e-6", "ms": "1e-3", "s": "1", "sec": "1"},
@@ -56,6 +58,12 @@ def format_duration(seconds: float, digits: int = 15) -> str:
             return f"{_significant(count, digits)}{unit}"
     unit = "s" if seconds >= 1 or seconds == 0 else "ms" if seconds >= 1e-3 else "us"
     return f"{_significant(seconds / float(_SECONDS[unit]), digits)}{unit}"
+
+
+def format_longest(seconds: float, digits: int) -> str:
+    """An upper limit, rounded down so that it is not refused when it is typed back."""
+    unit = format_duration(seconds, digits).lstrip("0123456789.")
+    return f"{rounded_down(seconds / float(_SECONDS[unit]), digits):g}{unit}"
 
 
 def _significant(value: float, digits: int) -> str:
@@ -120,7 +128,7 @@ def _parse_scales(given: Any) -> tuple[float, float]:
     if not isinstance(ends, list | tuple) or len(ends) != 2:
         raise ValueError("must be two times, such as 16ms..4s")
     low, high = map(_positive_duration, ends)
-    if high < 4 * low:
+    if exceeds(4 * low, high):
         raise ValueError("the second time must be at least four times the first, such as 16ms..4s")
     return low, high
 
