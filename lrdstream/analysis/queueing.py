@@ -14,6 +14,7 @@ from lrdstream.estimators import apply, standardised
 from lrdstream.numerics import Floats, kernel, solve_rising
 
 BYTES_A_PACKET = 1200  # for the Poisson baseline of a trace in bytes, when it does not tell
+TIE = 1e-9  # of the capacity: a backlog this close to a buffer's size fills it, and no more
 
 
 @kernel
@@ -82,7 +83,7 @@ class Queued:
             "mean": float(self.backlogs.mean()),
             **dict(zip(("p50", "p90", "p99", "p999"), quantiles, strict=True)),
             "max": deepest,
-            "overflow": [float(np.mean(self.backlogs > size)) for size in buffers],
+            "overflow": [float(np.mean(self.backlogs > size + TIE * self.capacity)) for size in buffers],
             "loss": [loss(arrivals, self.capacity, size) for size in buffers],
             "buffer_needed": solve_rising(
                 lambda size: target - loss(arrivals, self.capacity, size), 0, deepest, 30

@@ -1,6 +1,7 @@
 """Estimators of the Hurst parameter. Arrays only."""
 
 import inspect
+import math
 import warnings
 from dataclasses import replace
 from importlib import import_module
@@ -28,6 +29,7 @@ METHODS = {
     "rs-modified": "rescaled_range.modified_rescaled_range",
 }
 FEWEST_POINTS = 32
+LAST_BITS = 1e-15  # values that are this close, for their size, differ by rounding alone
 
 
 def estimate(values: "ArrayLike", method: str = "wavelet", **options: Any) -> "Estimate":
@@ -78,7 +80,7 @@ def standardised(values: "ArrayLike") -> "Floats":
         raise InputError(
             f"point {np.argmin(np.isfinite(series))} is not a finite number; fill the gaps first"
         )
-    if low == high:
+    if math.isclose(low, high, rel_tol=LAST_BITS):
         raise InputError("the series is constant, so it has no H")
     series /= max(-low, high)
     series -= series.mean()

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lrdstream.estimators.logscale import NEGLIGIBLE
 from lrdstream.estimators.regression import block_sizes, blocks, power_law
 from lrdstream.estimators.result import Estimate
 from lrdstream.numerics import Floats
@@ -16,6 +17,9 @@ def dfa(series: Floats) -> Estimate:
     for index, size in enumerate(sizes):
         rows, time = blocks(walk, size), np.arange(size) - (size - 1) / 2
         rows = rows - rows.mean(axis=1, keepdims=True)
-        left = np.einsum("ij,ij->i", rows, rows) - (rows @ time) ** 2 / (time @ time)
-        fluctuations[index] = np.sqrt(max(left.mean(), 0) / size)
+        squares = np.einsum("ij,ij->i", rows, rows)
+        left = (squares - (rows @ time) ** 2 / (time @ time)).mean()
+        # Where the walk is straight in every block, rounding error is all that is left.
+        real = left > max(1e-13 * squares.mean(), NEGLIGIBLE * size)
+        fluctuations[index] = np.sqrt(left / size) if real else 0
     return power_law(sizes, fluctuations, _LOG_VARIANCE * sizes / len(series), 0, 1)

@@ -15,6 +15,7 @@ COUNT, SUM, SQUARES = range(3)
 _ENERGY, _LOG, _ERROR = range(3, 6)
 _LN2 = math.log(2)
 FEWEST_DETAILS = 4
+NEGLIGIBLE = 1e-20  # an energy this far below the series' own is rounding error
 # Variance that is slower than the window does not average out in it. Sources stuck ON or OFF then
 # tilt the diagram, by about this much in H for each unit of that share (measured at H = 0.9).
 FROZEN = 0.035
@@ -48,6 +49,9 @@ def _tabulate(moments: Floats, table: Floats) -> int:
         for level in range(moments.shape[1]):
             for moment in range(3):
                 table[moment, level] += moments[block, level, moment]
+    floor = 0.0
+    for level in range(moments.shape[1]):
+        floor = max(floor, NEGLIGIBLE * table[SQUARES, level] / max(table[COUNT, level], 1.0))
     for level in range(moments.shape[1]):
         count, squares = table[COUNT, level], table[SQUARES, level]
         if count < FEWEST_DETAILS:
@@ -56,7 +60,7 @@ def _tabulate(moments: Floats, table: Floats) -> int:
         energy = table[_ENERGY, level] = (squares - table[SUM, level] ** 2 / count) / freedom
         # Series for the digamma and trigamma terms in the mean and variance of a log chi-square.
         unbiased = math.log(energy) + 1 / freedom + 1 / (3 * freedom**2)
-        table[_LOG, level] = unbiased / _LN2 if energy > 1e-12 * squares / count else math.nan
+        table[_LOG, level] = unbiased / _LN2 if energy > max(1e-12 * squares / count, floor) else math.nan
         table[_ERROR, level] = math.sqrt(2 / freedom + 2 / freedom**2 + 4 / (3 * freedom**3)) / _LN2
     return int(moments.shape[1])
 

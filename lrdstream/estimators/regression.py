@@ -10,8 +10,9 @@ from lrdstream.numerics import Floats, Ints
 
 def block_sizes(smallest: float, largest: float) -> Ints:
     """Two an octave."""
-    count = max(int(2 * np.log2(largest / smallest)) + 1, 4)
-    return np.unique(np.geomspace(smallest, largest, count).round().astype(np.int64))
+    count = max(int(2 * np.log2(largest / smallest) + 1e-9) + 1, 4)
+    # Sizes such as 12.5 are common, and the last bit of a power must not decide which way they go.
+    return np.unique(np.geomspace(smallest, largest, count).round(6).round().astype(np.int64))
 
 
 def blocks(series: Floats, size: int) -> Floats:

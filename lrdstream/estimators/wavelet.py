@@ -24,6 +24,10 @@ _NO_ENERGY = "the series varies at too few scales for the wavelet method"
 def moments_of(series: Floats) -> Floats:
     pyramid = OnlineHurst(max(2 * len(series), 256))
     pyramid.update(series)
+    # The pyramid cannot tell rounding error by itself when all the variance is slower than its octaves.
+    totals = pyramid.moments.sum(axis=0)
+    floor = logscale.NEGLIGIBLE * (series @ series) / len(series)
+    pyramid.moments[:, totals[:, logscale.SQUARES] < floor * totals[:, logscale.COUNT], logscale.SUM :] = 0
     return pyramid.moments
 
 
