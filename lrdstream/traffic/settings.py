@@ -190,10 +190,6 @@ class StreamSettings(Measured):
         """`size`, with the smallest of IMIX raised to fit the header."""
         return self.size.at_least(self.smallest_payload) if self.size.written == "imix" else self.size
 
-    def changed(self, **keys: Any) -> "StreamSettings":
-        """These settings with some keys replaced; None puts a key back to its default."""
-        return StreamSettings.parse({k: v for k, v in (self.given() | keys).items() if v is not None})
-
 
 class ReceiverSettings(Measured):
     listen: UrlField = Field(description="udp://, tcp:// or ws:// address to listen on")
