@@ -1,6 +1,7 @@
-"""A limit on the processor time of slow work. Long loops call `check`, which ends them."""
+"""What slow work may take. Its loops call `check`, which ends them or lets other threads have a turn."""
 
 import contextlib
+import math
 import time
 from collections.abc import Iterator
 from contextvars import ContextVar
@@ -28,9 +29,24 @@ class Budget:
 
 
 _current: ContextVar[Budget | None] = ContextVar("budget", default=None)
+_turn_ends: ContextVar[float] = ContextVar("turn_ends", default=math.inf)
+TURN, REST = 0.001, 0.0005
+
+
+@contextlib.contextmanager
+def giving_way() -> Iterator[None]:
+    """Rest often. Small numpy calls drop the GIL and take it back so fast that a waiting thread starves."""
+    token = _turn_ends.set(0.0)
+    try:
+        yield
+    finally:
+        _turn_ends.reset(token)
 
 
 def check() -> None:
+    if time.monotonic() > _turn_ends.get():
+        time.sleep(REST)
+        _turn_ends.set(time.monotonic() + TURN)
     if (budget := _current.get()) and time.thread_time() - budget.began > budget.seconds:
         raise OverBudgetError
 

@@ -7,6 +7,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from lrdstream import budget
 from lrdstream.kernel_cache import cache_for
 
 Floats = NDArray[np.float64]
@@ -47,6 +48,7 @@ def solve_rising(function: Callable[[float], float], low: float, high: float, st
     Calibration wants that nearest end, and importing scipy.optimize would delay the first packet.
     """
     for _ in range(steps):
+        budget.check()
         middle = (low + high) / 2
         if function(middle) < 0:
             low = middle

@@ -193,5 +193,5 @@ def reload(client: _Client, pid: int | None) -> None:
         raise click.ClickException(
             f"no daemon answers as process {pid} ({error.strerror or error})"
         ) from None
-    lines = [f"{what}: {', '.join(names)}" for what, names in changes.items() if names]
+    lines = [f"{what.replace('_', ' ')}: {', '.join(names)}" for what, names in changes.items() if names]
     output.show(changes, lines or ["no change"], client.as_json)

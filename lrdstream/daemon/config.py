@@ -129,6 +129,20 @@ class Config(Schema):
         keys = ("http.listen", "http.tls_cert", "http.tls_key", "pacer")
         return [key for key in keys if attrgetter(key)(self) != attrgetter(key)(other)]
 
+    @model_validator(mode="after")
+    def _check_connections(self) -> Self:
+        """Two cannot have the same two ends."""
+        ends: dict[tuple[object, ...], str] = {}
+        for name, each in self.streams.items():
+            if each.to and each.to.scheme != "udp" and each.bind and each.bind.port:
+                for port in range(each.bind.port, each.bind.port + (each.flows if each.sends_packets else 1)):
+                    other = ends.setdefault((each.hosts, each.to.at, each.bind.host, port), name)
+                    if other != name:
+                        raise InputError(
+                            f"streams.{name}.bind = {each.bind}: streams.{other} connects from that port"
+                        )
+        return self
+
     def to_toml(self) -> str:
         import tomli_w
 
@@ -179,8 +193,10 @@ def _tables_in(text: str) -> dict[str, Any]:
         return tomllib.loads(text)
     except RecursionError:
         raise InputError(TOO_DEEP) from None
-    except ValueError as error:  # TOML's own errors, and Python's limit on the digits of an integer
+    except tomllib.TOMLDecodeError as error:
         raise InputError(f'not valid TOML: {error}. Texts need quotes, as in rate = "10Mbit/s"') from None
+    except ValueError:
+        raise InputError("holds a number with thousands of digits") from None
 
 
 def demo(port: int, listen: str | None = None) -> Config:

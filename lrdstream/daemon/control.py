@@ -137,6 +137,7 @@ class Controller:
             self.access, self.reload_error = access, None
             for key in before.differs_until_restart(config):
                 log.warning("%s has changed, which takes effect at the next start", key)
+                changes.setdefault("at_next_start", []).append(key)
             log.info(
                 "reloaded: %s",
                 "; ".join(f"{k} {', '.join(v)}" for k, v in changes.items() if v) or "no change",

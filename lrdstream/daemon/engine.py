@@ -3,9 +3,9 @@
 import asyncio
 import contextlib
 from collections.abc import Callable, Collection, Mapping
-from functools import partial
 from typing import Self
 
+from lrdstream.budget import giving_way
 from lrdstream.daemon.background import in_background
 from lrdstream.daemon.preparation import Batch, prepare_batch
 from lrdstream.daemon.runs import Run
@@ -63,7 +63,13 @@ class Engine:
         known = {name: self.streams[name] for name in streams if name in self.streams}
         seeds = {name: stream.plan.seed for name, stream in known.items()}
         running = {name: stream.prepared for name, stream in known.items() if stream.state != "finished"}
-        return partial(prepare_batch, streams, receivers, named, seeds, running)
+        busy = self.streams or self.receivers
+
+        def work() -> Batch:
+            with giving_way() if busy else contextlib.nullcontext():
+                return prepare_batch(streams, receivers, named, seeds, running)
+
+        return work
 
     async def apply(
         self,

@@ -154,15 +154,16 @@ class Courier:
 
     async def _open(self) -> None:
         """With a fixed source port, the connection before this one may need a round trip to end."""
-        for _ in range(PORT_TRIES if self._channel.settings.bind else 0):
+        bind = self._channel.settings.bind
+        for _ in range(PORT_TRIES):
             try:
                 return await self._channel.open()
             except OSError as error:
-                if error.errno != errno.EADDRNOTAVAIL:
+                if not (bind and error.errno == errno.EADDRNOTAVAIL):
                     raise
             await self._channel.close()
             await asyncio.sleep(FIRST_ATTEMPT_WAIT / PORT_TRIES)
-        await self._channel.open()
+        raise ConnectionError(f"bind = {bind}: another connection to that peer has this port")
 
     async def _run(self) -> None:
         loop, backoff = asyncio.get_running_loop(), FIRST_BACKOFF

@@ -25,6 +25,10 @@ def both(tmp_path, text, check, prefix=()):
         ("[http]\nlisten = '0.0.0.0:0'", "needs a token"),
         ("[http]\ntoken_file = 'absent'", "absent: cannot be read"),
         ("[http]\ntls_cert = 'c.toml'", "holds no certificate"),
+        (
+            "".join(f"[streams.{n}]\nto = 'tcp://127.0.0.1:9'\nbind = 4000\n" for n in "ab"),
+            "streams.a connects from",
+        ),
         (TWO, "receivers.a has that port"),
         ("[http]\n[receivers.a]\nlisten = 'ws://127.0.0.1:9753'", "http.listen has that port"),
         ("[streams.a]\nto = 'tcp://127.0.0.1:9'\nbind = '::1'", "must be an IPv4 address"),

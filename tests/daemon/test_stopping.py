@@ -111,6 +111,19 @@ def test_stopping_goes_ahead_of_planning_and_overrules_it(daemon):
     daemon.request("DELETE", "/api/v1/streams/paused")
 
 
+def test_planning_beside_running_streams_gives_up_the_gil(monkeypatch):
+    from lrdstream.daemon.engine import Engine
+    from lrdstream.traffic.settings import StreamSettings
+
+    rests, engine = [], Engine()
+    monkeypatch.setattr(time, "sleep", rests.append)
+    engine.preparation({"s": StreamSettings.parse({"hurst": 0.61})}, {}, named=False)()
+    assert not rests
+    engine.receivers["r"] = None
+    engine.preparation({"s": StreamSettings.parse({"hurst": 0.62})}, {}, named=False)()
+    assert rests
+
+
 def test_planning_for_the_api_is_bounded(tmp_path):
     ramps = [
         {"at": 10 * step, "ramp": 9, "hurst": 0.55 + step % 2 * 0.4, "rate": 9000 + step}
