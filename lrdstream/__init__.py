@@ -19,13 +19,13 @@ __all__ = [
 if TYPE_CHECKING:
     from lrdstream.analysis.fitting import fit
     from lrdstream.analysis.queueing import queue
-    from lrdstream.analysis.reading import read_trace
     from lrdstream.analysis.survey import analyze
     from lrdstream.errors import InputError
     from lrdstream.estimators import estimate
     from lrdstream.estimators.online import OnlineHurst
     from lrdstream.models import model
     from lrdstream.models.fixed_length import fgn_sample
+    from lrdstream.traces.reading import read_trace
 
 # Loaded on first use, so that the command line starts without numpy and numba.
 _HOMES = {

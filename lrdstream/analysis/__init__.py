@@ -1,1 +1,1 @@
-"""Reading and writing traces, fitting, queueing and plots."""
+"""Surveys, fits, queues and plots of a trace."""

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lrdstream.analysis.planning import plan_for
 from lrdstream.analysis.queueing import backlog
 from lrdstream.analysis.spectrum_fit import fit_spectrum, overlapping_energies
 from lrdstream.analysis.survey import as_trace
-from lrdstream.analysis.trace import Packets, Trace
 from lrdstream.errors import InputError, suggest
 from lrdstream.estimators import apply, standardised
 from lrdstream.estimators.diagnosis import non_stationarity
 from lrdstream.estimators.result import Estimate
 from lrdstream.models import model_class
 from lrdstream.numerics import Floats
+from lrdstream.traces.planning import plan_for
+from lrdstream.traces.trace import Packets, Trace
 from lrdstream.traffic.plan import Plan
 from lrdstream.traffic.series import Series
 from lrdstream.traffic.settings import SMALLEST_PAYLOAD, StreamSettings

@@ -8,10 +8,10 @@ import numpy as np
 
 from lrdstream.analysis.queueing import QueueStudy, loss, poisson_like
 from lrdstream.analysis.survey import Survey
-from lrdstream.analysis.writers import replacing
 from lrdstream.errors import InputError
 from lrdstream.estimators import apply, standardised
 from lrdstream.estimators.result import Estimate
+from lrdstream.traces.writing import replacing
 from lrdstream.traffic.units import format_duration
 
 if TYPE_CHECKING:

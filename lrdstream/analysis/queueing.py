@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lrdstream.analysis.survey import as_trace
-from lrdstream.analysis.trace import Trace
 from lrdstream.errors import InputError
 from lrdstream.estimators import apply, standardised
 from lrdstream.numerics import Floats, kernel, solve_rising
+from lrdstream.traces.trace import Trace
 
 BYTES_A_PACKET = 1200  # for the Poisson baseline of a trace in bytes, when it does not tell
 TIE = 1e-9  # of the capacity: a backlog this close to a buffer's size fills it, and no more

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lrdstream.analysis.trace import Trace
 from lrdstream.errors import InputError, suggest
 from lrdstream.estimators import METHODS, apply, standardised
 from lrdstream.estimators.diagnosis import misfit, non_stationarity
@@ -15,6 +14,7 @@ from lrdstream.estimators.moments import moment_scaling
 from lrdstream.estimators.result import Estimate
 from lrdstream.estimators.wavelet import finest_octave
 from lrdstream.estimators.whittle import across_aggregation
+from lrdstream.traces.trace import Trace
 
 MLE_BY_DEFAULT = 4096  # points; it is quadratic
 SHORT = 1000

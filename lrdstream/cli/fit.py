@@ -34,8 +34,8 @@ _ROWS = {
 def command(path: str, target: Path, model: str, as_json: bool, **flags: Any) -> None:
     """Write a config whose stream behaves like the trace in FILE."""
     from lrdstream.analysis.fitting import fit
-    from lrdstream.analysis.writers import replacing
     from lrdstream.daemon.config import Config
+    from lrdstream.traces.writing import replacing
 
     if target.resolve() == Path(path).resolve():
         raise InputError(f"output = {target}: that is the trace itself; name another file")

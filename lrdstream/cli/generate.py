@@ -41,11 +41,12 @@ def command(slots: int | None, target: str, as_json: bool, **flags: Any) -> None
     if settings.rate.unpaced:
         raise InputError("rate = max: generate needs a rate, such as 10Mbit/s")
 
-    from lrdstream.analysis.planning import plan_for
-    from lrdstream.analysis.writers import Chunks, replacing, write_trace
     from lrdstream.net.meter import Meter
     from lrdstream.net.pcap_writer import write_pcap
     from lrdstream.numerics import Ints
+    from lrdstream.traces.formats import Chunks
+    from lrdstream.traces.planning import plan_for
+    from lrdstream.traces.writing import replacing, write_trace
     from lrdstream.traffic.series import Series
 
     output.announce_compiling()

@@ -4,13 +4,13 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from lrdstream.analysis.read_options import ReadOptions
 from lrdstream.cli import options, output, traces
 from lrdstream.errors import InputError
+from lrdstream.traces.read_options import ReadOptions
 from lrdstream.traffic.settings import TRANSPORT_KEYS, StreamSettings
 
 if TYPE_CHECKING:
-    from lrdstream.analysis.trace import Trace
+    from lrdstream.traces.trace import Trace
 
 DEFAULT_SLOTS = 2**20
 
@@ -54,7 +54,7 @@ def command(path: str | None, plot: Path | None, as_json: bool, **flags: Any) ->
 
 
 def _generated(flags: dict[str, Any]) -> "Trace":
-    from lrdstream.analysis.planning import trace_of
+    from lrdstream.traces.planning import trace_of
 
     reading = options.given({key: flags.pop(key) for key in ReadOptions.model_fields})
     column, slots = reading.pop("column", "packets"), flags.pop("slots")

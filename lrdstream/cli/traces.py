@@ -4,13 +4,13 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from lrdstream.analysis.read_options import ReadOptions
 from lrdstream.cli import options, output
 from lrdstream.cli.progress import Progress
+from lrdstream.traces.read_options import ReadOptions
 from lrdstream.traffic.units import format_duration
 
 if TYPE_CHECKING:
-    from lrdstream.analysis.trace import Trace
+    from lrdstream.traces.trace import Trace
 
 reading_flags = options.flags_of(ReadOptions)
 plot_flag = click.option("--plot", type=options.FILE, help="Draw to this .png, .svg or .pdf file.")
@@ -18,7 +18,7 @@ plot_flag = click.option("--plot", type=options.FILE, help="Draw to this .png, .
 
 def read(path: str, flags: dict[str, Any]) -> "Trace":
     """Takes the reading flags out of `flags`."""
-    from lrdstream.analysis.reading import read_trace
+    from lrdstream.traces.reading import read_trace
 
     chosen = options.given({key: flags.pop(key) for key in ReadOptions.model_fields})
     with Progress("reading") as progress:

@@ -9,9 +9,9 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from lrdstream.analysis.encoding import decode
 from lrdstream.errors import InputError, located
 from lrdstream.schema import DEEPEST, TOO_DEEP, Schema
+from lrdstream.traces.encoding import decode
 from lrdstream.traffic.address import HostPortField
 from lrdstream.traffic.settings import PacerSettings, ReceiverSettings, StreamSettings
 from lrdstream.traffic.units import ByteCount, Duration, RateField

@@ -9,7 +9,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from lrdstream import budget
-from lrdstream.analysis.planning import plan_for
 from lrdstream.daemon.history import compile_history
 from lrdstream.errors import located
 from lrdstream.net.meter import compile_meter
@@ -18,6 +17,7 @@ from lrdstream.net.senders import compile_sender
 from lrdstream.net.sockets import Endpoint, resolve
 from lrdstream.net.totals import compile_totals
 from lrdstream.net.wire import MOST_PROMISED
+from lrdstream.traces.planning import plan_for
 from lrdstream.traffic.packetizer import BLOCK
 from lrdstream.traffic.plan import Plan
 from lrdstream.traffic.settings import ReceiverSettings, StreamSettings

@@ -5,7 +5,6 @@ import socket
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from lrdstream.analysis.planning import plan_for
 from lrdstream.daemon.access import Access
 from lrdstream.daemon.config import Config
 from lrdstream.daemon.tls import tls_context
@@ -13,6 +12,7 @@ from lrdstream.errors import HostError, located
 from lrdstream.net.pacer import Pacers
 from lrdstream.net.receivers import socket_kind
 from lrdstream.net.sockets import listening_socket, resolve, settings_of_flows, trial_socket
+from lrdstream.traces.planning import plan_for
 from lrdstream.traffic.plan import Plan
 
 

@@ -3,8 +3,8 @@
 import os
 from pathlib import Path
 
-from lrdstream.analysis.encoding import decode
 from lrdstream.errors import InputError, located
+from lrdstream.traces.encoding import decode
 
 TOKEN_VARIABLE = "LRDSTREAM_TOKEN"
 

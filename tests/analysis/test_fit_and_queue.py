@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import lrdstream
-from lrdstream.analysis.planning import trace_of
 from lrdstream.analysis.queueing import Norros, backlog, loss
 from lrdstream.daemon.config import load
+from lrdstream.traces.planning import trace_of
 from lrdstream.traffic.settings import StreamSettings
 from tests.support import assert_mean, cli, cli_json, exact_fgn, public_data
 

@@ -4,10 +4,10 @@ import itertools
 
 import numpy as np
 
-from lrdstream.analysis.read_options import ReadOptions
-from lrdstream.analysis.trace import LONGEST_PACKET, MOST_POINTS, Packets, Trace
 from lrdstream.errors import InputError
 from lrdstream.numerics import Floats, Ints
+from lrdstream.traces.read_options import ReadOptions
+from lrdstream.traces.trace import LONGEST_PACKET, MOST_POINTS, Packets, Trace
 from lrdstream.traffic.units import format_duration
 
 MOST_CHOSEN = 2**23  # bins, when their width is left to us

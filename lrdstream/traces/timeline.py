@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from lrdstream.analysis.read_options import ReadOptions
-from lrdstream.analysis.trace import MOST_POINTS, Trace
 from lrdstream.errors import InputError
 from lrdstream.numerics import Floats, Ints
+from lrdstream.traces.read_options import ReadOptions
+from lrdstream.traces.trace import MOST_POINTS, Trace
 from lrdstream.traffic.units import format_duration
 
 FEW_GAPS = 0.05  # up to this share, gaps are interpolated without being asked

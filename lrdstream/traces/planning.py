@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from lrdstream.analysis.trace import MOST_POINTS, Packets, Trace
 from lrdstream.errors import InputError, located
+from lrdstream.traces.trace import MOST_POINTS, Packets, Trace
 from lrdstream.traffic.plan import Plan
 from lrdstream.traffic.series import Series
 from lrdstream.traffic.settings import StreamSettings
@@ -13,7 +13,7 @@ def plan_for(settings: StreamSettings, seed: int | None = None) -> Plan:
     file = settings.params.get("file")
     if settings.model != "replay" or not isinstance(file, str):
         return Plan(settings, seed)
-    from lrdstream.analysis.reading import read_trace
+    from lrdstream.traces.reading import read_trace
 
     with located("params.file: "):
         trace = read_trace(file, bin=settings.slot, column=settings.params.get("column"))

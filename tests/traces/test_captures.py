@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import lrdstream
 from lrdstream import InputError, read_trace
-from lrdstream.analysis import captures
+from lrdstream.traces.formats import pcap as captures
 from tests.support import cli, cli_json, public_data, require
 
 

@@ -8,15 +8,15 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from lrdstream.analysis import timeline
-from lrdstream.analysis.binning import Binner
-from lrdstream.analysis.cells import clean, number_reader, read_time
-from lrdstream.analysis.columns import Columns, choose
-from lrdstream.analysis.layout import Layout, is_comment, sniff, split
-from lrdstream.analysis.read_options import ReadOptions
-from lrdstream.analysis.trace import LONGEST_PACKET, MOST_POINTS, Trace
 from lrdstream.errors import InputError
 from lrdstream.numerics import Floats, Ints
+from lrdstream.traces import timeline
+from lrdstream.traces.binning import Binner
+from lrdstream.traces.read_options import ReadOptions
+from lrdstream.traces.table.cells import clean, number_reader, read_time
+from lrdstream.traces.table.columns import Columns, choose
+from lrdstream.traces.table.layout import Layout, is_comment, sniff, split
+from lrdstream.traces.trace import LONGEST_PACKET, MOST_POINTS, Trace
 
 SAMPLE_LINES = 3000
 DAY = 86400

@@ -6,9 +6,9 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from lrdstream.analysis.cells import clean, decimal_marks, is_missing, is_number, is_time
-from lrdstream.analysis.read_options import ReadOptions
 from lrdstream.errors import InputError
+from lrdstream.traces.read_options import ReadOptions
+from lrdstream.traces.table.cells import clean, decimal_marks, is_missing, is_number, is_time
 
 Row = tuple[int, list[str]]  # line number, cells
 _DELIMITERS = {"tab": "\t", ";": ";", "|": "|", ",": ","}

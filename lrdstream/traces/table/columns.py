@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lrdstream.analysis.cells import clean, is_number, number_reader
-from lrdstream.analysis.layout import Layout
-from lrdstream.analysis.read_options import ReadOptions
 from lrdstream.errors import InputError, suggest
 from lrdstream.numerics import Floats
+from lrdstream.traces.read_options import ReadOptions
+from lrdstream.traces.table.cells import clean, is_number, number_reader
+from lrdstream.traces.table.layout import Layout
 
 _TIME_NAME = re.compile(
     r"(^|[^a-z])(time|date|epoch|interval|zeit|temps)|^(t|ts|s|secs?|seconds?)( ?[(\[].*)?$"

@@ -10,8 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lrdstream.analysis.binning import Binner
 from lrdstream.numerics import Bytes, Ints, inlined, kernel
+from lrdstream.traces.binning import Binner
+from lrdstream.traces.read_options import ReadOptions
+from lrdstream.traces.source import Source
+from lrdstream.traces.trace import Trace
 
 PIECE = 2**22
 LONGEST_RECORD = 2**27
@@ -30,11 +33,19 @@ MORE, OTHER_BLOCK, DAMAGED = range(3)  # why a scan stopped
 Read = Callable[[int], bytes]
 
 
-def is_capture(start: bytes) -> bool:
+def recognises(start: bytes) -> bool:
     return start[:4] in _PCAP or (start[:4] == _SECTION.to_bytes(4) and start[8:12] in _ORDER_MARKS)
 
 
-def read_capture(read: Read, binner: Binner) -> list[str]:
+def read(source: Source, options: ReadOptions) -> Trace:
+    binner = Binner(options)
+    warnings = _scan(source.buffered().read, binner)
+    trace = binner.finish()
+    trace.warnings += warnings
+    return trace
+
+
+def _scan(read: Read, binner: Binner) -> list[str]:
     """Feeds the binner, and returns warnings."""
     data = read(PIECE)
     scanner = _Pcap(*_PCAP[data[:4]]) if data[:4] in _PCAP else _Pcapng()
