@@ -8,7 +8,7 @@ import numpy as np
 
 import lrdstream
 from lrdstream.cli import COMMANDS
-from lrdstream.daemon.preparation import prepare_batch
+from lrdstream.engine.preparation import prepare_batch
 from lrdstream.models import REGISTRY
 from lrdstream.traffic.settings import ReceiverSettings, StreamSettings
 

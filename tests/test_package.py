@@ -5,7 +5,7 @@ import sys
 
 from tests.support import ROOT, UdpSink, cli_json
 
-LAYERS = ["models", "estimators", "traffic", "traces", "analysis", "net", "daemon", "fleet", "cli"]
+LAYERS = ["models", "estimators", "traffic", "traces", "analysis", "net", "engine", "daemon", "fleet", "cli"]
 
 
 def imports_of(path):

@@ -66,7 +66,7 @@ def main() -> None:
     try:
         group(prog_name="lrdstream")
     except SystemExit as ending:
-        background = sys.modules.get("lrdstream.daemon.background")
+        background = sys.modules.get("lrdstream.engine.background")
         if background and background.still_working():  # a compiler cannot be interrupted
             sys.stdout.flush()
             os._exit(ending.code if isinstance(ending.code, int) else 1)

@@ -34,7 +34,7 @@ _ROWS = {
 def command(path: str, target: Path, model: str, as_json: bool, **flags: Any) -> None:
     """Write a config whose stream behaves like the trace in FILE."""
     from lrdstream.analysis.fitting import fit
-    from lrdstream.daemon.config import Config
+    from lrdstream.engine.config import EngineConfig
     from lrdstream.traces.writing import replacing
 
     if target.resolve() == Path(path).resolve():
@@ -43,7 +43,7 @@ def command(path: str, target: Path, model: str, as_json: bool, **flags: Any) ->
     trace = traces.read(path, flags)
     fitted = fit(trace, model, **options.given(flags))
     with replacing(target) as file:
-        file.write(Config(streams={"fitted": fitted.settings}).to_toml().encode())
+        file.write(EngineConfig(streams={"fitted": fitted.settings}).to_toml().encode())
 
     lines = [traces.heading(path, trace) + f", taken as {fitted.unit}", f"\n{'':<22}{'trace':>12}{model:>16}"]
     lines += [

@@ -59,7 +59,7 @@ def run(
         raise InputError('fleet: needs Dask; in the checkout, run pip install ".[fleet]"')
 
     from lrdstream.daemon.config import load
-    from lrdstream.daemon.throttle import log
+    from lrdstream.engine.throttle import log
     from lrdstream.fleet.cluster import Unreachable, connected
     from lrdstream.fleet.experiment import Experiment
     from lrdstream.fleet.monitor import serving

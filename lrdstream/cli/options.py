@@ -81,9 +81,9 @@ def stream_settings(flags: dict[str, Any]) -> StreamSettings:
 
 
 def _stream_in(path: Path, name: str | None) -> StreamSettings:
-    from lrdstream.daemon.config import load
+    from lrdstream.engine.config import load_streams
 
-    streams = load(path).streams
+    streams = load_streams(path)
     if not streams:
         raise InputError(f"{path}: has no stream; add a table such as [streams.lan]")
     if name is None and len(streams) > 1:

@@ -24,7 +24,7 @@ def command(url: str, duration: str | None, as_json: bool, **flags: Any) -> None
     settings = ReceiverSettings.parse(options.given(flags) | {"listen": url})
     seconds = _Ending.parse({"duration": duration}).duration or float("inf")
 
-    from lrdstream.daemon.engine import Engine
+    from lrdstream.engine.engine import Engine
 
     output.announce_compiling()
     engine = Engine()

@@ -19,8 +19,8 @@ def command(path: Path | None, listen: str | None, as_json: bool) -> None:
     Without CONFIG, a demo on loopback. SIGHUP applies what has changed in the file.
     """
     from lrdstream.daemon.config import demo, load
-    from lrdstream.daemon.engine import Engine
     from lrdstream.daemon.service import serve
+    from lrdstream.engine.engine import Engine
     from lrdstream.net.sockets import free_udp_port
 
     read = partial(load, path, listen) if path else None

@@ -19,7 +19,7 @@ def command(url: str, as_json: bool, **flags: Any) -> None:
     settings = options.stream_settings(flags | {"to": url}).changed(paused=None)
     name = flags["stream"] or "send"
 
-    from lrdstream.daemon.engine import Engine
+    from lrdstream.engine.engine import Engine
 
     output.announce_compiling()
     engine = Engine(pacing)

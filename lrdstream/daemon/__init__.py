@@ -1,1 +1,1 @@
-"""The life cycle of streams and receivers, and the service around them."""
+"""The engine as a service: config, API, access, metrics, dashboard and systemd."""

@@ -9,9 +9,9 @@ from aiohttp.typedefs import Handler
 
 from lrdstream.daemon import live, openapi
 from lrdstream.daemon.access import RefusedError, guard
-from lrdstream.daemon.background import in_background
 from lrdstream.daemon.control import Controller, named
 from lrdstream.daemon.metrics import DAEMON_METRICS, Snapshot
+from lrdstream.engine.background import in_background
 from lrdstream.errors import InputError
 from lrdstream.models import REGISTRY, describe
 

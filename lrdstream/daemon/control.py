@@ -12,13 +12,14 @@ from typing import Any
 
 from lrdstream.budget import Budget, OverBudgetError
 from lrdstream.daemon.access import Access, RefusedError
-from lrdstream.daemon.background import in_background
-from lrdstream.daemon.config import Config, check_name
-from lrdstream.daemon.engine import Engine
+from lrdstream.daemon.config import Config
 from lrdstream.daemon.limits import Limits
-from lrdstream.daemon.preparation import Batch
-from lrdstream.daemon.throttle import log
 from lrdstream.daemon.tls import tls_context
+from lrdstream.engine.background import in_background
+from lrdstream.engine.config import check_name
+from lrdstream.engine.engine import Engine
+from lrdstream.engine.preparation import Batch
+from lrdstream.engine.throttle import log
 from lrdstream.errors import InputError, suggest
 from lrdstream.net.sockets import Endpoint
 from lrdstream.schema import check_depth

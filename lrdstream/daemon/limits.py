@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping
 
 from lrdstream.daemon.access import RefusedError
 from lrdstream.daemon.config import ApiSettings, Config
-from lrdstream.daemon.engine import Engine
-from lrdstream.daemon.preparation import Prepared
+from lrdstream.engine.engine import Engine
+from lrdstream.engine.preparation import Prepared
 from lrdstream.net.sockets import Endpoint
 from lrdstream.traffic.settings import ReceiverSettings, StreamSettings
 from lrdstream.traffic.units import format_si

@@ -9,9 +9,9 @@ import time
 import numpy as np
 from aiohttp import web
 
-from lrdstream.daemon.background import in_background
-from lrdstream.daemon.stream import Stream
-from lrdstream.daemon.subscribers import Subscriber
+from lrdstream.engine.background import in_background
+from lrdstream.engine.stream import Stream
+from lrdstream.engine.subscribers import Subscriber
 from lrdstream.errors import InputError
 from lrdstream.net import wire
 from lrdstream.net.counts import Counts

@@ -10,7 +10,7 @@ from prometheus_client import CollectorRegistry, ProcessCollector, generate_late
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from lrdstream.daemon.engine import Engine
+from lrdstream.engine.engine import Engine
 from lrdstream.net.totals import LATENESS_BOUNDS_NS
 
 Row = tuple[dict[str, str], Mapping[str, Any]]  # labels, and a report

@@ -12,10 +12,10 @@ from lrdstream.daemon import reload_socket
 from lrdstream.daemon.api import Api
 from lrdstream.daemon.config import Config
 from lrdstream.daemon.control import Controller
-from lrdstream.daemon.engine import Engine
 from lrdstream.daemon.notify import feed_watchdog, notify
-from lrdstream.daemon.throttle import log
 from lrdstream.daemon.tls import tls_context
+from lrdstream.engine.engine import Engine
+from lrdstream.engine.throttle import log
 from lrdstream.errors import InputError
 from lrdstream.net import clock
 from lrdstream.net.http_log import QuietLog

@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 import uvloop
 
-from lrdstream.daemon.config import Config
-from lrdstream.daemon.engine import Engine
 from lrdstream.daemon.metrics import Snapshot
-from lrdstream.daemon.preparation import Batch
-from lrdstream.daemon.throttle import log
+from lrdstream.engine.config import EngineConfig
+from lrdstream.engine.engine import Engine
+from lrdstream.engine.preparation import Batch
+from lrdstream.engine.throttle import log
 from lrdstream.errors import InputError, located
 from lrdstream.net.counts import Counts
 
@@ -67,7 +67,7 @@ class Agent:
 
     async def prepare(self, given: dict[str, Any]) -> dict[str, Any]:
         """Get the streams ready, and start the receivers."""
-        config = Config.parse(given)
+        config = EngineConfig.parse(given)
         with located("pacer."):
             self._engine = engine = await self._stack.enter_async_context(Engine(config.pacer))
         batch = await engine.prepare(config.streams, config.receivers)

@@ -9,9 +9,9 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any
 
-from lrdstream.daemon.background import in_background
-from lrdstream.daemon.config import Config
-from lrdstream.daemon.throttle import log
+from lrdstream.engine.background import in_background
+from lrdstream.engine.config import EngineConfig
+from lrdstream.engine.throttle import log
 from lrdstream.errors import InputError, located
 from lrdstream.fleet.agent import SETUP_LEASE
 from lrdstream.fleet.cluster import Cluster, Unreachable
@@ -44,7 +44,7 @@ class Host:
 
 
 class Experiment:
-    def __init__(self, config: Config, cluster: Cluster, lease: float) -> None:
+    def __init__(self, config: EngineConfig, cluster: Cluster, lease: float) -> None:
         self._config, self._cluster, self._lease = config, cluster, lease
         self._start_patience = max(lease, START_PATIENCE)
         self._run = secrets.token_hex(8)

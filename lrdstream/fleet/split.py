@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lrdstream.daemon.config import Config
+from lrdstream.engine.config import EngineConfig
 from lrdstream.errors import InputError, located
 from lrdstream.models import model_class
 from lrdstream.traffic.plan import split
@@ -15,11 +15,11 @@ from lrdstream.traffic.units import Rate
 
 @dataclass(frozen=True)
 class Division:
-    configs: dict[str, Config]  # by host
+    configs: dict[str, EngineConfig]  # by host
     seeds: dict[str, int]  # by stream; each host's own derives from it
 
 
-def divide(config: Config, default_host: str) -> Division:
+def divide(config: EngineConfig, default_host: str) -> Division:
     """`default_host` takes what names none."""
     streams: dict[str, dict[str, StreamSettings]] = defaultdict(dict)
     receivers: dict[str, dict[str, ReceiverSettings]] = defaultdict(dict)
@@ -36,7 +36,7 @@ def divide(config: Config, default_host: str) -> Division:
     every = sorted({*streams, *receivers})
     return Division(
         {
-            host: Config(pacer=config.pacer, streams=streams[host], receivers=receivers[host])
+            host: EngineConfig(pacer=config.pacer, streams=streams[host], receivers=receivers[host])
             for host in every
         },
         seeds,

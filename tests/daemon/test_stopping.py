@@ -112,7 +112,7 @@ def test_stopping_goes_ahead_of_planning_and_overrules_it(daemon):
 
 
 def test_planning_beside_running_streams_gives_up_the_gil(monkeypatch):
-    from lrdstream.daemon.engine import Engine
+    from lrdstream.engine.engine import Engine
     from lrdstream.traffic.settings import StreamSettings
 
     rests, engine = [], Engine()
@@ -171,7 +171,7 @@ def test_a_receiver_moves_to_another_address_or_device_on_its_port(daemon, schem
 
 
 def test_a_receiver_that_cannot_move_carries_on():
-    from lrdstream.daemon.engine import Engine
+    from lrdstream.engine.engine import Engine
     from lrdstream.errors import InputError
     from lrdstream.traffic.settings import ReceiverSettings
 

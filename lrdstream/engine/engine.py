@@ -6,11 +6,11 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Self
 
 from lrdstream.budget import giving_way
-from lrdstream.daemon.background import in_background
-from lrdstream.daemon.preparation import Batch, prepare_batch
-from lrdstream.daemon.runs import Run
-from lrdstream.daemon.stream import Stream
-from lrdstream.daemon.throttle import ThrottledLog
+from lrdstream.engine.background import in_background
+from lrdstream.engine.preparation import Batch, prepare_batch
+from lrdstream.engine.runs import Run
+from lrdstream.engine.stream import Stream
+from lrdstream.engine.throttle import ThrottledLog
 from lrdstream.errors import located
 from lrdstream.net import clock
 from lrdstream.net.pacer import Pacers

@@ -5,11 +5,11 @@ import time
 from collections.abc import Callable, Coroutine, Mapping
 from typing import Any, Literal
 
-from lrdstream.daemon.history import History
-from lrdstream.daemon.preparation import Prepared
-from lrdstream.daemon.runs import Books, Run, open_run
-from lrdstream.daemon.subscribers import Audience
-from lrdstream.daemon.throttle import ThrottledLog, log
+from lrdstream.engine.history import History
+from lrdstream.engine.preparation import Prepared
+from lrdstream.engine.runs import Books, Run, open_run
+from lrdstream.engine.subscribers import Audience
+from lrdstream.engine.throttle import ThrottledLog, log
 from lrdstream.net import accounting, clock
 from lrdstream.net.counts import Counts
 from lrdstream.net.flow import Flow

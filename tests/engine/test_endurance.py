@@ -12,10 +12,10 @@ from aiohttp.test_utils import TestClient, TestServer
 from lrdstream.daemon.api import Api
 from lrdstream.daemon.config import Config
 from lrdstream.daemon.control import Controller
-from lrdstream.daemon.engine import Engine
 from lrdstream.daemon.notify import feed_watchdog
-from lrdstream.daemon.preparation import prepare
-from lrdstream.daemon.runs import Books, PacketRun
+from lrdstream.engine.engine import Engine
+from lrdstream.engine.preparation import prepare
+from lrdstream.engine.runs import Books, PacketRun
 from lrdstream.net import outbox, pacer, wire
 from lrdstream.net.clock import SECOND
 from lrdstream.net.outbox import next_due, settle, stage, wipe

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from lrdstream import budget
-from lrdstream.daemon.history import compile_history
+from lrdstream.engine.history import compile_history
 from lrdstream.errors import located
 from lrdstream.net.meter import compile_meter
 from lrdstream.net.receivers import compile_receiver

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lrdstream.daemon.preparation import Prepared
+from lrdstream.engine.preparation import Prepared
 from lrdstream.net import clock, outbox
 from lrdstream.net.channels import OnError
 from lrdstream.net.counts import Counts, CountsSender

@@ -1,0 +1,1 @@
+"""The life of streams and receivers, and their reports. No HTTP server, no signals."""
