@@ -42,7 +42,7 @@ def command(slots: int | None, target: str, as_json: bool, **flags: Any) -> None
         raise InputError("rate = max: generate needs a rate, such as 10Mbit/s")
 
     from lrdstream.net.meter import Meter
-    from lrdstream.net.pcap_writer import write_pcap
+    from lrdstream.net.sending.capture import write_pcap
     from lrdstream.numerics import Ints
     from lrdstream.traces.formats import Chunks
     from lrdstream.traces.planning import plan_for

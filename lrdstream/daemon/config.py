@@ -76,7 +76,11 @@ class Config(EngineConfig):
     @model_validator(mode="after")
     def _check_http_port(self) -> Self:
         for name, each in self.receivers.items():
-            if each.listen.scheme != "udp" and not each.hosts and each.listen.at.overlaps(self.http.listen):
+            if (
+                not each.listen.transport.datagrams
+                and not each.hosts
+                and each.listen.at.overlaps(self.http.listen)
+            ):
                 raise InputError(f"receivers.{name}.listen = {each.listen}: http.listen has that port")
         return self
 
@@ -90,7 +94,7 @@ class Config(EngineConfig):
         """Two cannot have the same two ends."""
         ends: dict[tuple[object, ...], str] = {}
         for name, each in self.streams.items():
-            if each.to and each.to.scheme != "udp" and each.bind and each.bind.port:
+            if each.to and not each.to.transport.datagrams and each.bind and each.bind.port:
                 for port in range(each.bind.port, each.bind.port + (each.flows if each.sends_packets else 1)):
                     other = ends.setdefault((each.hosts, each.to.at, each.bind.host, port), name)
                     if other != name:

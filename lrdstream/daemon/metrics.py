@@ -11,7 +11,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 
 from lrdstream.engine.engine import Engine
-from lrdstream.net.totals import LATENESS_BOUNDS_NS
+from lrdstream.net.sending.totals import LATENESS_BOUNDS_NS
 
 Row = tuple[dict[str, str], Mapping[str, Any]]  # labels, and a report
 Table = tuple[tuple[str, str, str], ...]

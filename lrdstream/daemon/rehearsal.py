@@ -9,9 +9,8 @@ from lrdstream.daemon.access import Access
 from lrdstream.daemon.config import Config
 from lrdstream.daemon.tls import tls_context
 from lrdstream.errors import HostError, located
-from lrdstream.net.pacer import Pacers
-from lrdstream.net.receivers import socket_kind
-from lrdstream.net.sockets import listening_socket, resolve, settings_of_flows, trial_socket
+from lrdstream.net.sending.pacer import Pacers
+from lrdstream.net.sockets import listening_socket, resolve, settings_of_flows, socket_kind, trial_socket
 from lrdstream.traces.planning import plan_for
 from lrdstream.traffic.plan import Plan
 
@@ -50,6 +49,6 @@ def rehearse(config: Config) -> Rehearsal:
                         sockets.enter_context(trial_socket(flow, to))
         for name, receiver in config.receivers.items():
             with found.attempt(f"receivers.{name}."):
-                at, kind = resolve(receiver.listen.at, "listen"), socket_kind(receiver)
+                at, kind = resolve(receiver.listen.at, "listen"), socket_kind(receiver.listen)
                 sockets.enter_context(listening_socket(at, kind, "listen", receiver.device, trial=True))
     return found

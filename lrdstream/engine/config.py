@@ -46,7 +46,7 @@ class EngineConfig(Schema):
         """A port that two receivers would bind is a fault of the file, on whatever host it runs."""
         claims: dict[tuple[bool, int], list[tuple[str, ReceiverSettings]]] = {}
         for name, new in self.receivers.items():
-            others = claims.setdefault((new.listen.scheme == "udp", new.listen.at.port), [])
+            others = claims.setdefault((new.listen.transport.datagrams, new.listen.at.port), [])
             for other, old in others:
                 if _collide(old, new):
                     raise InputError(

@@ -13,8 +13,8 @@ from lrdstream.engine.stream import Stream
 from lrdstream.engine.throttle import ThrottledLog
 from lrdstream.errors import located
 from lrdstream.net import clock
-from lrdstream.net.pacer import Pacers
-from lrdstream.net.receivers import Receiver, open_receiver
+from lrdstream.net.receiving.receiver import Receiver, open_receiver
+from lrdstream.net.sending.pacer import Pacers
 from lrdstream.net.sockets import PortInUseError, listening_socket
 from lrdstream.traffic.settings import PacerSettings, ReceiverSettings, StreamSettings
 

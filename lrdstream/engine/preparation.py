@@ -12,10 +12,10 @@ from lrdstream import budget
 from lrdstream.engine.history import compile_history
 from lrdstream.errors import located
 from lrdstream.net.meter import compile_meter
-from lrdstream.net.receivers import compile_receiver
-from lrdstream.net.senders import compile_sender
+from lrdstream.net.receiving.receiver import receiver_class
+from lrdstream.net.sending.sender import sender_class
+from lrdstream.net.sending.totals import compile_totals
 from lrdstream.net.sockets import Endpoint, resolve
-from lrdstream.net.totals import compile_totals
 from lrdstream.net.wire import MOST_PROMISED
 from lrdstream.traces.planning import plan_for
 from lrdstream.traffic.packetizer import BLOCK
@@ -70,7 +70,7 @@ def prepare(settings: StreamSettings, running: Prepared | None = None, seed: int
         compile_history()
         if settings.to and settings.sends_packets:
             trial[0].packets(0, 0)
-            compile_sender(settings.to.scheme)
+            sender_class(settings.to).compile()
             compile_totals()
     # Known in advance, the total lets the first packets tell the receiver how many will follow.
     short = plan.slots and plan.slots <= min(2**20, MOST_PROMISED / plan.packets_per_slot)
@@ -95,5 +95,5 @@ def prepare_batch(
         with located(batch.where("streams", name)):
             batch.streams[name] = prepare(stream, (running or {}).get(name), (seeds or {}).get(name))
     for receiver in receivers.values():
-        compile_receiver(receiver)
+        receiver_class(receiver.listen).compile(receiver)
     return batch

@@ -9,14 +9,16 @@ from typing import Any
 import numpy as np
 
 from lrdstream.engine.preparation import Prepared
-from lrdstream.net import clock, outbox
-from lrdstream.net.channels import OnError
-from lrdstream.net.counts import Counts, CountsSender
+from lrdstream.net import clock
+from lrdstream.net.counts import Counts
 from lrdstream.net.memory import publish
-from lrdstream.net.pacer import Pacers
-from lrdstream.net.senders import Sender, open_sender
+from lrdstream.net.sending import outbox
+from lrdstream.net.sending.channel import OnError
+from lrdstream.net.sending.counts import CountsSender
+from lrdstream.net.sending.pacer import Pacers
+from lrdstream.net.sending.sender import Sender, sender_class
+from lrdstream.net.sending.totals import Totals
 from lrdstream.net.sockets import settings_of_flows
-from lrdstream.net.totals import Totals
 from lrdstream.numerics import Ints
 from lrdstream.traffic.packetizer import Packetizer
 from lrdstream.traffic.plan import Plan
@@ -270,12 +272,12 @@ class CountsRun(Run):
 async def open_run(prepared: Prepared, books: Books, pacers: Pacers) -> Run:
     """Open its sockets. Nothing is connected until `ready`, or sent until `begin`."""
     settings = prepared.plan.settings
-    if not (prepared.to and settings.sends_packets):
+    if not (prepared.to and settings.to and settings.sends_packets):
         return CountsRun(prepared, books)
     senders: list[Sender] = []
     try:
         for own, lane in zip(settings_of_flows(settings), prepared.plan.lanes, strict=True):
-            senders.append(open_sender(own, prepared.to, lane.count, books.on_error, pacers))
+            senders.append(sender_class(settings.to)(own, prepared.to, lane.count, books.on_error, pacers))
         return PacketRun(prepared, books, senders)
     except BaseException:
         await asyncio.gather(*(sender.close(0) for sender in senders))

@@ -10,12 +10,13 @@ from lrdstream.engine.preparation import Prepared
 from lrdstream.engine.runs import Books, Run, open_run
 from lrdstream.engine.subscribers import Audience
 from lrdstream.engine.throttle import ThrottledLog, log
-from lrdstream.net import accounting, clock
+from lrdstream.net import clock
 from lrdstream.net.counts import Counts
-from lrdstream.net.flow import Flow
 from lrdstream.net.meter import Meter
-from lrdstream.net.pacer import Pacers
-from lrdstream.net.totals import Totals
+from lrdstream.net.receiving import accounting
+from lrdstream.net.receiving.flow import Flow
+from lrdstream.net.sending.pacer import Pacers
+from lrdstream.net.sending.totals import Totals
 from lrdstream.traffic.plan import Plan
 from lrdstream.traffic.settings import TRANSPORT_KEYS, StreamSettings
 
@@ -212,7 +213,7 @@ class Stream:
         packet_rate, byte_rate = self.meter.rates
         rate, target, expected = self.aims()
         timed = int(totals.lateness.sum())
-        over_udp = self.settings.to and self.settings.to.scheme == "udp" and self.settings.sends_packets
+        over_udp = self.settings.to and self.settings.to.transport.datagrams and self.settings.sends_packets
         return {
             "name": self.name,
             "state": self.state,

@@ -1,1 +1,1 @@
-"""Wire formats, the pacer, senders and receivers: the only place for system calls."""
+"""What sending and receiving share: wire formats, the clock, sockets and the meter."""

@@ -11,7 +11,7 @@ from typing import Any
 
 from lrdstream.errors import HostError, InputError
 from lrdstream.net import libc, socket_options
-from lrdstream.traffic.address import HostPort
+from lrdstream.traffic.address import HostPort, Url
 from lrdstream.traffic.settings import MGEN_IPV6_PAYLOAD, StreamSettings
 
 _IP_MTU, _IPV6_MTU = 14, 24
@@ -67,6 +67,10 @@ def resolve(at: HostPort, key: str) -> Endpoint:
     return Endpoint(socket.AF_INET, (str(endpoint.ip), at.port)) if endpoint.ip.version == 4 else endpoint
 
 
+def socket_kind(url: Url) -> socket.SocketKind:
+    return socket.SOCK_DGRAM if url.transport.datagrams else socket.SOCK_STREAM
+
+
 def sending_socket(settings: StreamSettings, to: Endpoint, kind: socket.SocketKind) -> socket.socket:
     """Non-blocking and set up, but not connected."""
     if settings.wire == "mgen" and to.is_ipv6 and settings.sizes.smallest < MGEN_IPV6_PAYLOAD:
@@ -120,7 +124,7 @@ def udp_socket(settings: StreamSettings, to: Endpoint) -> socket.socket:
 def trial_socket(settings: StreamSettings, to: Endpoint) -> socket.socket:
     """A flow's socket, as far as it can be opened without sending anything."""
     assert settings.to
-    if settings.to.scheme == "udp":
+    if settings.to.transport.datagrams:
         return udp_socket(settings, to)
     return sending_socket(settings, to, socket.SOCK_STREAM)
 

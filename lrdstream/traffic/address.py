@@ -7,10 +7,8 @@ from urllib.parse import urlsplit
 
 from pydantic import PlainValidator
 
+from lrdstream.traffic.transports import TRANSPORTS, Transport
 from lrdstream.traffic.units import TO_TEXT, as_text
-
-SCHEMES = ("udp", "tcp", "ws", "wss")
-_DEFAULT_PORTS = {"ws": 80, "wss": 443}
 
 
 @dataclass(frozen=True)
@@ -61,12 +59,18 @@ class Url:
     def parse(cls, given: Any) -> "Url":
         scheme, marked, rest = str(given).strip().partition("://")
         scheme = scheme.lower()
-        if not marked or scheme not in SCHEMES:
-            raise ValueError("must begin with udp://, tcp://, ws:// or wss://, as in udp://127.0.0.1:5001")
+        if not marked or scheme not in TRANSPORTS:
+            *some, last = (f"{known}://" for known in TRANSPORTS)
+            raise ValueError(f"must begin with {', '.join(some)} or {last}, as in udp://127.0.0.1:5001")
         place, slash, path = rest.partition("/")
-        if path and scheme not in _DEFAULT_PORTS:
+        web_port = TRANSPORTS[scheme].web_port
+        if path and not web_port:
             raise ValueError(f"a {scheme}:// address has no path; write {scheme}://{place}")
-        return cls(scheme, HostPort.parse(place, _DEFAULT_PORTS.get(scheme)), slash + path if path else "")
+        return cls(scheme, HostPort.parse(place, web_port), slash + path if path else "")
+
+    @property
+    def transport(self) -> Transport:
+        return TRANSPORTS[self.scheme]
 
     @property
     def route(self) -> str:

@@ -150,7 +150,7 @@ class StreamSettings(Measured):
 
     @model_validator(mode="after")
     def _check_transport(self) -> Self:
-        floor, over_udp = self.smallest_payload, not self.to or self.to.scheme == "udp"
+        floor, over_udp = self.smallest_payload, not self.to or self.to.transport.datagrams
         if self.sends_packets and self.sizes.smallest < floor:
             raise InputError(f"size = {self.size}: the {self.wire} header needs at least {floor} bytes")
         if self.wire == "mgen" and self.sizes.largest > LARGEST_MGEN:
@@ -203,7 +203,7 @@ class ReceiverSettings(Measured):
 
     @model_validator(mode="after")
     def _check_scheme(self) -> Self:
-        if self.listen.scheme == "wss":
+        if self.listen.transport.tls:
             raise InputError(f"listen = {self.listen}: receivers do not speak TLS; use ws:// behind a proxy")
         return self
 

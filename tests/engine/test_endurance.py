@@ -16,12 +16,12 @@ from lrdstream.daemon.notify import feed_watchdog
 from lrdstream.engine.engine import Engine
 from lrdstream.engine.preparation import prepare
 from lrdstream.engine.runs import Books, PacketRun
-from lrdstream.net import outbox, pacer, wire
 from lrdstream.net.clock import SECOND
-from lrdstream.net.outbox import next_due, settle, stage, wipe
-from lrdstream.net.senders import Sender
+from lrdstream.net.sending import outbox, pacer
+from lrdstream.net.sending.outbox import next_due, settle, stage, wipe
+from lrdstream.net.sending.sender import Sender
+from lrdstream.net.sending.totals import Totals
 from lrdstream.net.sockets import Endpoint
-from lrdstream.net.totals import Totals
 from lrdstream.traffic.packetizer import Packetizer
 from lrdstream.traffic.settings import StreamSettings
 from tests.support import PATIENCE, UdpSink, sequence_of
@@ -103,7 +103,7 @@ class Punctual(Sender):
     """Sends each packet at exactly its time, on a simulated clock."""
 
     def __init__(self, settings):
-        super().__init__(settings, wire.NATIVE, None, print)
+        super().__init__(settings, None, None, print, None)
         self.buffer, self.sizes, self.last = np.zeros(4096, np.uint8), np.zeros(1, np.int64), None
 
     def tend(self, now):

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from lrdstream.net import accounting as a
 from lrdstream.net.clock import MILLISECOND, SECOND
 from lrdstream.net.counts import ReceivedCounts
 from lrdstream.net.meter import Meter
+from lrdstream.net.receiving import accounting as a
 from lrdstream.numerics import Floats, Ints
 from lrdstream.traffic.settings import Measured
 

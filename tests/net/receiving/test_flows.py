@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from lrdstream.net import wire
 from lrdstream.net.clock import MILLISECOND, SECOND
-from lrdstream.net.flow_table import FlowTable
-from lrdstream.net.inbox import STRAYS, Inbox, source_of
+from lrdstream.net.receiving.flow_table import FlowTable
+from lrdstream.net.receiving.inbox import STRAYS, Inbox, source_of
 from lrdstream.traffic.settings import ReceiverSettings
 from tests.support import native
 

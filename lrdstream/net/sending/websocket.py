@@ -1,14 +1,17 @@
-"""A WebSocket client. Apart from the other channels, so that they start without aiohttp."""
+"""WebSocket, as a client."""
 
 import asyncio
 import contextlib
 import socket
+import time
 from typing import Any
 
 import aiohttp
 from aiohttp.abc import AbstractResolver, ResolveResult
 
-from lrdstream.net.channels import Channel
+from lrdstream.net.sending.channel import Channel
+from lrdstream.net.sending.outbox import settle, stage, wipe
+from lrdstream.net.sending.sender import BUFFER, SIZES, ConnectedSender
 from lrdstream.net.sockets import Endpoint, sending_socket
 
 
@@ -78,3 +81,23 @@ class WebSocketChannel(Channel):
         """Reading is what answers pings and notices a close."""
         async for _ in websocket:
             pass
+
+
+class WebSocketSender(ConnectedSender):
+    """One binary message a packet."""
+
+    Channel = WebSocketChannel
+    _channel: WebSocketChannel
+
+    async def _send_some(self, now: int) -> bool:
+        link = self.outbox.link
+        if not stage(link, now, time.time_ns(), BUFFER, SIZES[:1]):
+            return False
+        payload = BUFFER[: SIZES[0]].tobytes()
+        wipe(BUFFER, SIZES, 1)
+        settle(link, 1, now)
+        await self._channel.send_bytes(payload)
+        return True
+
+
+SENDER = WebSocketSender

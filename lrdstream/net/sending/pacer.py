@@ -11,10 +11,11 @@ import time
 import numpy as np
 
 from lrdstream.errors import HostError, InputError
-from lrdstream.net import clock, libc, outbox, pacer_loop
+from lrdstream.net import clock, libc
 from lrdstream.net.memory import publish, read
-from lrdstream.net.outbox import Outbox, next_due, settle, stage, wipe
-from lrdstream.net.pacer_loop import HEARTBEAT, STOP, USED
+from lrdstream.net.sending import outbox, pacer_loop
+from lrdstream.net.sending.outbox import Outbox, next_due, settle, stage, wipe
+from lrdstream.net.sending.pacer_loop import HEARTBEAT, STOP, USED
 from lrdstream.traffic.settings import PacerSettings
 
 MOST_LINKS = 16384

@@ -8,8 +8,8 @@ from aiohttp import WSMsgType, web
 
 from lrdstream.net import clock
 from lrdstream.net.http_log import QuietLog
-from lrdstream.net.inbox import source_of
-from lrdstream.net.receivers import Receiver
+from lrdstream.net.receiving.inbox import source_of
+from lrdstream.net.receiving.receiver import Receiver
 from lrdstream.net.sockets import Endpoint
 from lrdstream.traffic.settings import ReceiverSettings
 
@@ -63,3 +63,6 @@ class WebSocketReceiver(Receiver):
         finally:
             self._connections.discard(transport)
         return websocket
+
+
+RECEIVER = WebSocketReceiver

@@ -7,7 +7,7 @@ import numpy as np
 
 from lrdstream.net import wire
 from lrdstream.net.clock import MILLISECOND
-from lrdstream.net.inbox import (
+from lrdstream.net.receiving.inbox import (
     ARRIVAL,
     FOLLOW,
     HOST_HIGH,

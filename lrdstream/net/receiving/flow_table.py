@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from lrdstream.net import accounting as a
-from lrdstream.net import clock, inbox, wire
+from lrdstream.net import clock, wire
 from lrdstream.net.counts import ReceivedCounts
-from lrdstream.net.flow import CountsFlow, Flow
-from lrdstream.net.inbox import Inbox
 from lrdstream.net.memory import paged_zeros
+from lrdstream.net.receiving import accounting as a
+from lrdstream.net.receiving import inbox
+from lrdstream.net.receiving.flow import CountsFlow, Flow
+from lrdstream.net.receiving.inbox import Inbox
 from lrdstream.numerics import Ints
 from lrdstream.traffic.address import HostPort
 from lrdstream.traffic.settings import Measured, ReceiverSettings

@@ -4,10 +4,11 @@ import socket
 
 import numpy as np
 
-from lrdstream.net import inbox, libc
-from lrdstream.net.inbox import file_datagram
+from lrdstream.net import libc
 from lrdstream.net.libc import MONOTONIC, REALTIME, sleep_until, time_on
 from lrdstream.net.memory import acquire, paged_zeros
+from lrdstream.net.receiving import inbox
+from lrdstream.net.receiving.inbox import file_datagram
 from lrdstream.numerics import Bytes, Ints, packet_kernel
 
 BATCH = 64

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from lrdstream.net.outbox import FAILED, OUTCOME, SKIPPED
+from lrdstream.net.sending.outbox import FAILED, OUTCOME, SKIPPED
 from lrdstream.numerics import Ints, kernel
 from lrdstream.traffic.packetizer import DUE, SIZE
 

@@ -8,11 +8,12 @@ from errno import EAGAIN, ECONNREFUSED, EINTR, EINVAL, EIO, EMSGSIZE, ENOBUFS
 
 import numpy as np
 
-from lrdstream.net import libc, outbox
+from lrdstream.net import libc
 from lrdstream.net.clock import MILLISECOND
 from lrdstream.net.libc import MONOTONIC, REALTIME, sleep_until, time_on
 from lrdstream.net.memory import acquire, release, words_at
-from lrdstream.net.outbox import LINK_WORDS, next_due, settle, stage, wipe
+from lrdstream.net.sending import outbox
+from lrdstream.net.sending.outbox import LINK_WORDS, next_due, settle, stage, wipe
 from lrdstream.numerics import Bytes, Ints, inlined, kernel
 
 SCAN = 10 * MILLISECOND

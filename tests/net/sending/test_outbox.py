@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from lrdstream.net import outbox, wire
+from lrdstream.net import wire
 from lrdstream.net.clock import MILLISECOND, NEVER, SECOND
-from lrdstream.net.outbox import Outbox, next_due, settle, stage, wipe
+from lrdstream.net.sending import outbox
+from lrdstream.net.sending.outbox import Outbox, next_due, settle, stage, wipe
 
 START = 1000 * SECOND
 

@@ -1,0 +1,53 @@
+"""Counts messages, sent over any transport."""
+
+import asyncio
+from collections import deque
+
+from lrdstream.net.counts import LONGEST_DATAGRAM, LONGEST_MESSAGE, Counts
+from lrdstream.net.sending.channel import Courier, OnError
+from lrdstream.net.sending.sender import sender_class
+from lrdstream.net.sending.totals import Totals
+from lrdstream.net.sockets import Endpoint
+from lrdstream.traffic.settings import StreamSettings
+
+MOST_WAITING = 256
+
+
+class CountsSender:
+    """Sends counts, and books the packets that they stand for as sent, skipped or failed."""
+
+    def __init__(self, settings: StreamSettings, to: Endpoint, totals: Totals, on_error: OnError) -> None:
+        assert settings.to
+        self._longest = LONGEST_DATAGRAM if settings.to.transport.datagrams else LONGEST_MESSAGE
+        self._totals = totals
+        self._waiting: deque[tuple[str, Counts]] = deque()
+        self._wake = asyncio.Event()
+        self._channel = sender_class(settings.to).Channel(settings, to)
+        self.courier = Courier(self._channel, self._pump, on_error)
+
+    def send(self, counts: Counts) -> None:
+        self.courier.check()
+        if not self.courier.connected:
+            self._totals.failed += int(counts.packets.sum())
+        elif len(self._waiting) >= MOST_WAITING:
+            self._totals.skipped += int(counts.packets.sum())
+        else:
+            self._waiting.extend(counts.messages(self._longest))
+            self._wake.set()
+
+    async def close(self) -> None:
+        for _ in range(30):
+            if self._waiting and self.courier.connected:
+                await asyncio.sleep(0.01)
+        await self.courier.close()
+        self._totals.skipped += sum(int(part.packets.sum()) for _, part in self._waiting)
+
+    async def _pump(self) -> None:
+        while True:
+            while self._waiting:
+                text, part = self._waiting[0]
+                await self._channel.send_text(text)
+                self._waiting.popleft()
+                self._totals.add_sent(part.packets, part.bytes)
+            self._wake.clear()
+            await self._wake.wait()

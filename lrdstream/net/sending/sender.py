@@ -1,0 +1,115 @@
+"""What empties an outbox."""
+
+import asyncio
+from abc import ABC, abstractmethod
+from importlib import import_module
+from typing import Any, ClassVar
+
+import numpy as np
+
+from lrdstream.net import clock, wire
+from lrdstream.net.memory import publish, read
+from lrdstream.net.sending import outbox
+from lrdstream.net.sending.channel import Channel, Courier, OnError
+from lrdstream.net.sending.outbox import CATCH_UP, Outbox, give_up, next_due, settle, stage, wipe
+from lrdstream.net.sending.pacer import Pacers
+from lrdstream.net.sending.timer import Alarm
+from lrdstream.net.sockets import Endpoint
+from lrdstream.traffic.address import Url
+from lrdstream.traffic.settings import StreamSettings
+
+IDLE_POLL = 10 * clock.MILLISECOND
+WAKE_GRID = {"precise": 250_000, "relaxed": clock.MILLISECOND}  # packets due within one step go together
+TURN = 2 * clock.MILLISECOND  # how long one flow may hold the event loop
+# Filled and wiped without an await between, so every flow on the loop can share them.
+BUFFER, SIZES = np.zeros(2**19, np.uint8), np.zeros(8192, np.int64)
+
+
+class Sender(ABC):
+    Channel: ClassVar[type[Channel]]  # the same transport, for counts messages
+
+    def __init__(
+        self, settings: StreamSettings, to: Endpoint, limit: int | None, on_error: OnError, pacers: Pacers
+    ) -> None:
+        framed = settings.to and not settings.to.transport.datagrams
+        self.outbox = Outbox(wire.FRAMED if framed else wire.CODES[settings.wire], limit)
+        self.outbox.link[outbox.UNPACED] = settings.rate.unpaced
+        self.warnings: list[str] = []
+        self.peer_report: dict[str, Any] | None = None
+        self._on_error = on_error
+
+    @classmethod
+    def compile(cls) -> None:
+        """Run each kernel once on nothing, so that none is compiled while packets are due."""
+        link = Outbox(wire.NATIVE).link
+        publish(link, outbox.STATE, read(link, outbox.STATE))
+        next_due(link)
+        give_up(link, 0, outbox.SKIPPED)
+        settle(link, stage(link, 0, 0, BUFFER, SIZES), 0)
+        wipe(BUFFER, SIZES, 0)
+
+    @property
+    def flow_number(self) -> int:
+        """What a receiver knows the flow by."""
+        return int(self.outbox.link[outbox.FLOW])
+
+    async def ready(self) -> None:  # noqa: B027
+        """Connect, if there is a connection to make, and give that a moment."""
+
+    @abstractmethod
+    def tend(self, now: int) -> int:
+        """Called often. Returns how many errors there were that `on_error` has not been told of."""
+
+    @abstractmethod
+    async def close(self, stopped: int) -> None:
+        """Packets that were due before `stopped` and have not left are settled as skipped."""
+
+
+class ConnectedSender(Sender):
+    """Sends over a channel, from the event loop."""
+
+    def __init__(
+        self, settings: StreamSettings, to: Endpoint, limit: int | None, on_error: OnError, pacers: Pacers
+    ) -> None:
+        super().__init__(settings, to, limit, on_error, pacers)
+        self._channel = self.Channel(settings, to)
+        self._alarm, self._grid = Alarm(), WAKE_GRID[settings.pacing]
+        self._courier = Courier(self._channel, self._pump, on_error)
+
+    async def ready(self) -> None:
+        await self._courier.start()
+
+    def tend(self, now: int) -> int:
+        self._courier.check()
+        if self._courier.connected:
+            give_up(self.outbox.link, now - CATCH_UP, outbox.SKIPPED)
+        else:
+            give_up(self.outbox.link, now, outbox.FAILED)
+        return 0
+
+    async def close(self, stopped: int) -> None:
+        await self._courier.close()
+        self._alarm.close()
+        give_up(self.outbox.link, stopped, outbox.SKIPPED)
+
+    async def _pump(self) -> None:
+        link = self.outbox.link
+        while True:
+            turn_ends = clock.now() + TURN
+            while await self._send_some(now := clock.now()) and now < turn_ends:
+                pass
+            wake = min(next_due(link), now + IDLE_POLL)
+            if wake <= now:
+                await asyncio.sleep(0)
+            else:
+                await self._alarm.sleep_until(wake + -(wake + clock.wall_offset()) % self._grid)
+
+    @abstractmethod
+    async def _send_some(self, now: int) -> bool:
+        """Send packets that are due; True if more may be waiting."""
+
+
+def sender_class(to: Url) -> type[Sender]:
+    """Imported only now, so that UDP and TCP start without aiohttp."""
+    found: type[Sender] = import_module(f"{__package__}.{to.transport.module}").SENDER
+    return found
