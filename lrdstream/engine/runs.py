@@ -11,7 +11,6 @@ import numpy as np
 from lrdstream.engine.preparation import Prepared
 from lrdstream.net import clock
 from lrdstream.net.counts import Counts
-from lrdstream.net.memory import publish
 from lrdstream.net.sending import outbox
 from lrdstream.net.sending.channel import OnError
 from lrdstream.net.sending.counts import CountsSender
@@ -128,7 +127,7 @@ class PacketRun(Run):
         self.warnings = senders[0].warnings
         self.flow_numbers = [sender.flow_number for sender in senders]
         for sender, total in zip(senders, prepared.lane_totals or [], strict=False):
-            sender.outbox.link[outbox.FINAL] = total
+            sender.outbox.announce_total(total)
 
     async def ready(self) -> None:
         await asyncio.gather(*(sender.ready() for sender in self._senders))
@@ -140,7 +139,7 @@ class PacketRun(Run):
     def _lay_out(self) -> None:
         self._lanes = self.plan.packetizers(0, self.epoch)
         for sender in self._senders:
-            sender.outbox.link[[outbox.END, outbox.NOT_BEFORE]] = self.end, self.origin
+            sender.outbox.begin(self.origin, self.end)
 
     def pause(self, paused: bool, now: int) -> None:
         """What is queued stays so, and is withdrawn as its time comes: a slot may outlast the pause."""
@@ -185,7 +184,7 @@ class PacketRun(Run):
             self._forget_final()
         self._feed(box, lane, self.slot_at(now + lead + self.slot_ns), MOST_QUEUED)
         if lane.slot == self.plan.slots:
-            publish(box.link, outbox.FINAL, box.queued)
+            box.announce_total(box.queued)
 
     def _feed(self, box: outbox.Outbox, lane: Packetizer, until_slot: int, most: int) -> None:
         most //= len(self._lanes)
@@ -194,7 +193,7 @@ class PacketRun(Run):
 
     def _forget_final(self) -> None:
         for sender in self._senders:
-            sender.outbox.link[outbox.FINAL] = clock.NEVER
+            sender.outbox.announce_total(None)
 
     def _harvest(self, now: int) -> None:
         current = max(self.slot_at(now), self._open_slot)
@@ -214,9 +213,8 @@ class PacketRun(Run):
         assert isinstance(failed, PacketRun)
         self._lanes, self._open_slot = self.plan.packetizers(slot, self.epoch), slot
         self._forget_final()
-        carried = [outbox.FLOW, outbox.SEQUENCE, outbox.ATTEMPTS, outbox.END]
         for sender, old in zip(self._senders, failed._senders, strict=True):
-            sender.outbox.link[carried] = old.outbox.link[carried]
+            sender.outbox.take_over(old.outbox)
         self.flow_numbers = [sender.flow_number for sender in self._senders]
 
     async def _close(self) -> None:

@@ -17,8 +17,8 @@ from lrdstream.engine.engine import Engine
 from lrdstream.engine.preparation import prepare
 from lrdstream.engine.runs import Books, PacketRun
 from lrdstream.net.clock import SECOND
-from lrdstream.net.sending import outbox, pacer
-from lrdstream.net.sending.outbox import next_due, settle, stage, wipe
+from lrdstream.net.sending import pacer
+from lrdstream.net.sending.outbox import wipe
 from lrdstream.net.sending.sender import Sender
 from lrdstream.net.sending.totals import Totals
 from lrdstream.net.sockets import Endpoint
@@ -107,11 +107,11 @@ class Punctual(Sender):
         self.buffer, self.sizes, self.last = np.zeros(4096, np.uint8), np.zeros(1, np.int64), None
 
     def tend(self, now):
-        while (due := next_due(self.outbox.link)) <= now:
-            assert stage(self.outbox.link, due, due, self.buffer, self.sizes) == 1
+        while (due := self.outbox.next_due()) <= now:
+            assert self.outbox.stage(due, due, self.buffer, self.sizes) == 1
             self.last = due, self.buffer[:18].tobytes()
             wipe(self.buffer, self.sizes, 1)
-            settle(self.outbox.link, 1, due)
+            self.outbox.settle(1, due)
         return 0
 
     async def close(self, stopped):
@@ -145,7 +145,8 @@ def test_after_a_year_of_milliseconds_packets_are_still_exact_to_the_nanosecond(
     run, sender, totals, _ = simulated(rate="10000pps")
     year = run.origin + YEAR * SECOND
     run.take_over(run, year)
-    sender.outbox.link[outbox.SEQUENCE] = totals.packets = sent = 74 * 2**32 - 5000  # about a year's worth
+    totals.packets = sent = 74 * 2**32 - 5000  # about a year's worth
+    sender.outbox.number(7, sent)
     for tick in range(11):
         run.service(year + tick * SECOND // 10, SECOND // 5)
     assert (totals.packets - sent, totals.skipped) == (10_000, 0)

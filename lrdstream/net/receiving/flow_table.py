@@ -13,8 +13,6 @@ from lrdstream.net.receiving import accounting as a
 from lrdstream.net.receiving import inbox
 from lrdstream.net.receiving.flow import CountsFlow, Flow
 from lrdstream.net.receiving.inbox import Inbox
-from lrdstream.numerics import Ints
-from lrdstream.traffic.address import HostPort
 from lrdstream.traffic.settings import Measured, ReceiverSettings
 
 DROPS_EXPLAIN_FOR = 2 * clock.SECOND
@@ -53,7 +51,7 @@ class FlowTable:
             self._last_overflow = now
 
     def take(self, box: Inbox, head: int) -> None:
-        self._shared[a.PACKETS_A_DROP] = box.state[inbox.WIDEST]
+        self._shared[a.PACKETS_A_DROP] = box.widest_batch
         for records in box.drain(head):
             index = 0
             if self.settings.paused:
@@ -64,15 +62,17 @@ class FlowTable:
                 index, reason, row = a.account(
                     records, index, self._keys, self._rows, *tables, self.settings.slot_ns
                 )
+                if reason == a.FINISHED:
+                    break
+                arrival = inbox.arrival_of(records[index])
                 if reason == a.NEW_FLOW:
-                    self._admit(records[index])
+                    self._admit(a.key_of(records[index]), arrival)
                 elif reason == a.RESTARTED:
-                    self._retire(row, int(records[index, inbox.ARRIVAL]))
+                    self._retire(row, arrival.time)
                 elif reason == a.SLOTS_FULL:
-                    self.flows[row].close_slots(int(records[index, inbox.ARRIVAL]))
+                    self.flows[row].close_slots(arrival.time)
                 elif reason == a.TEXT:
-                    record = records[index]
-                    self.take_counts(box.take_text(record), inbox.host_of(record), int(record[inbox.ARRIVAL]))
+                    self.take_counts(box.take_text(records[index]), arrival.source.host, arrival.time)
                     index += 1
 
     def take_counts(self, text: bytes | str, host: str, now: int) -> None:
@@ -114,18 +114,14 @@ class FlowTable:
         for row in list(self.flows):
             self._retire(row, now)
 
-    def _admit(self, record: Ints) -> None:
-        arrival, sent, sequence, _, _, identity = record[:6].tolist()
-        source = HostPort(inbox.host_of(record), identity >> inbox.PORT_SHIFT & 0xFFFF)
-        kind = _WIRE_NAMES[identity >> inbox.WIRE_SHIFT]
-        flow = self._open(
-            a.key_of(record), Flow, f"{source}/{identity & 0xFFFFFFFF:x}", kind, self.settings, arrival
-        )
-        flow.number = identity & 0xFFFFFFFF if kind == "native" else source.port
-        flow.counters[[a.LOWEST, a.HIGHEST]] = sequence, sequence - 1
+    def _admit(self, key: int, first: inbox.Arrival) -> None:
+        kind = _WIRE_NAMES[first.wire]
+        flow = self._open(key, Flow, f"{first.source}/{first.flow:x}", kind, self.settings, first.time)
+        flow.number = first.flow if kind == "native" else first.source.port
+        flow.counters[[a.LOWEST, a.HIGHEST]] = first.sequence, first.sequence - 1
         # Senders begin their slots on the wall clock's grid; slots cut elsewhere would blur them.
-        flow.counters[a.OPEN_NS] = arrival - (sent + clock.wall_offset()) % self.settings.slot_ns
-        flow.delays[[a.TRANSIT, a.DELAY_LEAST, a.DELAY_MOST]] = arrival - sent
+        flow.counters[a.OPEN_NS] = first.time - (first.sent + clock.wall_offset()) % self.settings.slot_ns
+        flow.delays[[a.TRANSIT, a.DELAY_LEAST, a.DELAY_MOST]] = first.time - first.sent
 
     def _open(
         self, key: int | str, kind: type[Flow], name: str, wire_name: str, steps: Measured, now: int

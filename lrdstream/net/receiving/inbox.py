@@ -1,16 +1,19 @@
 """Packets that arrived, as records on their way from a socket to the flow table.
 
 One writer, maybe on another thread, and one reader share a ring. Times in it are monotonic.
+Only this module and the compiled loops at its two ends know its words.
 """
 
 import ipaddress
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from lrdstream.net import wire
 from lrdstream.net.memory import acquire, paged_zeros, publish, read, release
 from lrdstream.numerics import Bytes, Ints, packet_kernel
+from lrdstream.traffic.address import HostPort
 
 # Fields of a record. IDENTITY is wire, source port and flow number; a counts message has the place
 # of its text in SEQUENCE.
@@ -27,43 +30,64 @@ Source = tuple[int, int, int]  # port, and the two halves of an IPv6 or IPv4-map
 
 class Inbox:
     def __init__(self, capacity: int) -> None:
-        self.state = np.zeros(16, np.int64)
-        self.records = paged_zeros((capacity, 8), np.int64)
-        self.texts = paged_zeros((TEXTS, LONGEST_TEXT), np.uint8)
+        self._state = np.zeros(16, np.int64)
+        self._records = paged_zeros((capacity, 8), np.int64)
+        self._texts = paged_zeros((TEXTS, LONGEST_TEXT), np.uint8)
 
     def add_datagram(self, buffer: Bytes, size: int, now: int, wall_offset: int, source: Source) -> None:
-        file_datagram(self.state, self.records, self.texts, buffer, 0, size, now, wall_offset, *source)
+        file_datagram(self._state, self._records, self._texts, buffer, 0, size, now, wall_offset, *source)
 
     def add_frames(self, buffer: Bytes, size: int, now: int, wall_offset: int, source: Source) -> int:
         """Bytes used; stops at a frame that is not all there, or when full. -1 if these are not frames."""
-        return _file_frames(self.state, self.records, self.texts, buffer, size, now, wall_offset, *source)
+        return _file_frames(self._state, self._records, self._texts, buffer, size, now, wall_offset, *source)
 
     def add_stray(self, size: int, count: int = 1) -> None:
         """Only for an inbox that is written on the reader's thread."""
-        self.state[STRAYS] += count
-        self.state[STRAY_BYTES] += size
+        self._state[STRAYS] += count
+        self._state[STRAY_BYTES] += size
 
     @property
     def room(self) -> int:
-        return int(len(self.records) - self.state[HEAD] + self.state[TAIL])
+        return int(len(self._records) - self._state[HEAD] + self._state[TAIL])
+
+    @property
+    def crowded(self) -> bool:
+        return self.room < len(self._records) // 2
+
+    @property
+    def strays(self) -> tuple[int, int]:
+        """How many, and their bytes."""
+        return int(self._state[STRAYS]), int(self._state[STRAY_BYTES])
+
+    @property
+    def widest_batch(self) -> int:
+        return int(self._state[WIDEST])
+
+    @property
+    def shared(self) -> tuple[Ints, Ints, Bytes]:
+        """For the compiled intake."""
+        return self._state, self._records, self._texts
+
+    def stop_intake(self, stop: bool = True) -> None:
+        publish(self._state, STOP, int(stop))
 
     def head(self) -> int:
-        return read(self.state, HEAD)
+        return read(self._state, HEAD)
 
     def drain(self, head: int) -> Iterator[Ints]:
-        while (tail := int(self.state[TAIL])) < head:
-            start = tail % len(self.records)
-            batch = self.records[start : start + head - tail]
+        while (tail := int(self._state[TAIL])) < head:
+            start = tail % len(self._records)
+            batch = self._records[start : start + head - tail]
             yield batch
-            publish(self.state, TAIL, tail + len(batch))
+            publish(self._state, TAIL, tail + len(batch))
 
     def discard_texts(self, records: Ints) -> None:
         for record in records[records[:, IDENTITY] >> WIRE_SHIFT == wire.COUNTS][-1:]:
             self.take_text(record)
 
     def take_text(self, record: Ints) -> bytes:
-        text = self.texts[record[SEQUENCE] % TEXTS, : record[SIZE]].tobytes()
-        publish(self.state, TEXTS_TAIL, int(record[SEQUENCE]) + 1)
+        text = self._texts[record[SEQUENCE] % TEXTS, : record[SIZE]].tobytes()
+        publish(self._state, TEXTS_TAIL, int(record[SEQUENCE]) + 1)
         return text
 
 
@@ -74,7 +98,22 @@ def source_of(address: tuple[str, int]) -> Source:
     return address[1], high, low
 
 
-def host_of(record: Ints) -> str:
+class Arrival(NamedTuple):
+    time: int
+    sent: int
+    sequence: int
+    wire: int
+    flow: int
+    source: HostPort
+
+
+def arrival_of(record: Ints) -> Arrival:
+    time, sent, sequence, identity = record[[ARRIVAL, SENT, SEQUENCE, IDENTITY]].tolist()
+    source = HostPort(_host_of(record), identity >> PORT_SHIFT & 0xFFFF)
+    return Arrival(time, sent, sequence, identity >> WIRE_SHIFT, identity & 0xFFFFFFFF, source)
+
+
+def _host_of(record: Ints) -> str:
     host = ipaddress.IPv6Address(record[HOST_HIGH:].astype("<i8").tobytes())
     return str(host.ipv4_mapped or host)
 

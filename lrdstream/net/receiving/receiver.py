@@ -9,7 +9,6 @@ import numpy as np
 
 from lrdstream.net import clock, wire
 from lrdstream.net.meter import compile_meter
-from lrdstream.net.receiving import inbox
 from lrdstream.net.receiving.flow_table import FlowTable
 from lrdstream.net.receiving.inbox import Inbox
 from lrdstream.net.sockets import Endpoint, listening_socket, socket_kind
@@ -101,7 +100,7 @@ class Receiver(ABC):
 
     @property
     def stray(self) -> int:
-        return int(self.inbox.state[inbox.STRAYS]) + self.table.bad_messages
+        return self.inbox.strays[0] + self.table.bad_messages
 
     def report(self, retired: bool = False) -> dict[str, Any]:
         now = clock.now()
@@ -110,7 +109,7 @@ class Receiver(ABC):
             "listen": str(self.url),
             "flows": [*self.table.retired, *flows] if retired else flows,
             "stray": self.stray,
-            "stray_bytes": int(self.inbox.state[inbox.STRAY_BYTES]),
+            "stray_bytes": self.inbox.strays[1],
             "untracked": self.table.untracked,
             "overflowed": self.table.overflowed,
         }

@@ -83,7 +83,7 @@ class _Connection(asyncio.BufferedProtocol):
                 used := receiver.inbox.add_frames(data, len(data), now, clock.wall_offset(), self._source)
             ) > 0:
                 data = data[used:]
-                if receiver.inbox.room < len(receiver.inbox.records) // 2:
+                if receiver.inbox.crowded:
                     receiver.collect()
             self._rest = data.tobytes()
             if used < 0:

@@ -10,8 +10,7 @@ import threading
 import numpy as np
 
 from lrdstream.net import clock, libc
-from lrdstream.net.memory import publish
-from lrdstream.net.receiving import inbox, intake_loop
+from lrdstream.net.receiving import intake_loop
 from lrdstream.net.receiving.inbox import Inbox, source_of
 from lrdstream.net.receiving.receiver import Receiver
 from lrdstream.net.sockets import Endpoint, grow_receive_buffer
@@ -31,12 +30,12 @@ class UdpReceiver(Receiver):
         super().compile(settings)
         if libc.tuned():
             box = Inbox(2)
-            publish(box.state, inbox.STOP, 1)
-            intake_loop.run(-1, box.state, box.records, box.texts, *intake_loop.workspace(False))
+            box.stop_intake()
+            intake_loop.run(*(-1, *box.shared, *intake_loop.workspace(False)))
 
     async def start(self) -> None:
         self._drops_seen = self._drops()
-        publish(self.inbox.state, inbox.STOP, 0)
+        self.inbox.stop_intake(False)
         grow_receive_buffer(self.sock, self.settings.buffer)
         if libc.tuned():
             self.sock.setsockopt(socket.SOL_SOCKET, libc.SO_TIMESTAMPNS, 1)
@@ -47,14 +46,14 @@ class UdpReceiver(Receiver):
             asyncio.get_running_loop().add_reader(self.sock.fileno(), self._read_plain)
             return
         box, space = self.inbox, intake_loop.workspace(self.settings.offload)
-        arguments = (self.sock.fileno(), box.state, box.records, box.texts, *space)
+        arguments = (self.sock.fileno(), *box.shared, *space)
         self._thread = threading.Thread(target=intake_loop.run, args=arguments, name="intake", daemon=True)
         self._thread.start()
 
     async def _stop(self) -> None:
         if asyncio.get_running_loop().remove_reader(self.sock.fileno()):
             self._read_plain()
-        publish(self.inbox.state, inbox.STOP, 1)
+        self.inbox.stop_intake()
         while self._thread and self._thread.is_alive():
             self.collect()
             await asyncio.sleep(0.005)

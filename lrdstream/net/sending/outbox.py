@@ -1,7 +1,8 @@
 """The packets of one flow, on their way from the event loop to whoever sends them.
 
 One writer queues chunks of packets; one sender, maybe on another thread, deals with them in order
-and writes each one's outcome beside it. All shared state is in one array of words, the *link*.
+and writes each one's outcome beside it. All shared state is in one array of words, which only this
+module and the compiled pacer know.
 
 Invariants: the sender moves past a chunk before it publishes DONE, so a chunk below DONE may be
 freed. The sequence number advances only for packets that left, so a packet that was skipped or
@@ -11,6 +12,7 @@ failed here is never taken for loss in the network.
 import secrets
 from collections import deque
 from collections.abc import Iterator
+from errno import EAGAIN, ECONNREFUSED, EINTR, ENOBUFS
 from typing import cast
 
 import numpy as np
@@ -25,6 +27,7 @@ CATCH_UP = 100 * MILLISECOND  # a packet later than this is skipped
 # After a stall, the backlog is played at one and a half times its speed. Sent in one burst, a single
 # 60 ms stall would overflow queues, and lower the H of a 30 s run by 0.06.
 STALL = 2 * MILLISECOND
+RETRY = 100_000  # after a full socket buffer
 OUTCOME = 2  # row of a chunk: when the packet left, or one of these
 # Not literals, for each of which the kernels that take one would be compiled again.
 SKIPPED, FAILED, PAUSED = (cast(int, np.int64(code)) for code in (-1, -2, -3))
@@ -41,19 +44,63 @@ PAUSED_UNTIL = 15  # packets due before this time are withdrawn as their time co
 CHUNK, POSITION, DONE, SEQUENCE, ATTEMPTS, ERRORS, ERRNO, NOT_BEFORE, PROMISED = range(16, 25)
 RESUMED_AT, RESUMED_FROM = 25, 26  # after a stall: when sending went on, and from which due time
 RING, RING_CHUNKS = 32, 128  # address and length of each chunk
-LINK_WORDS = RING + 2 * RING_CHUNKS
+WORDS = RING + 2 * RING_CHUNKS
 
 
 class Outbox:
-    def __init__(self, wire_code: int, limit: int | None = None) -> None:
-        self.link = np.zeros(LINK_WORDS, np.int64)
-        self.link[[WIRE, FLOW, PROMISED]] = wire_code, secrets.randbits(32), wire.UNKNOWN
-        self.link[[END, LIMIT, FINAL, NOT_BEFORE]] = NEVER, NEVER if limit is None else limit, NEVER, NEVER
+    def __init__(self, wire_code: int, limit: int | None = None, unpaced: bool = False) -> None:
+        self._words = words = np.zeros(WORDS, np.int64)
+        words[[WIRE, FLOW, PROMISED, UNPACED]] = wire_code, secrets.randbits(32), wire.UNKNOWN, unpaced
+        words[[END, LIMIT, FINAL, NOT_BEFORE]] = NEVER, NEVER if limit is None else limit, NEVER, NEVER
         self.queued = 0  # packets
         self._chunks: deque[Ints] = deque()
         self._chunks_queued = 0
         self._harvested = 0
         self._position = 0
+
+    def aim(self, descriptor: int, destination: Ints, precise: bool, offload: bool) -> None:
+        """For a pacer: the socket, where it leads, and how to send."""
+        self._words[[FD, PRECISE, OFFLOAD]] = descriptor, precise, offload
+        self._words[TO : TO + 4] = destination
+
+    def number(self, flow: int, sequence: int = 0) -> None:
+        """The flow's number and the next packet's, in place of a random one and 0."""
+        self._words[[FLOW, SEQUENCE]] = flow, sequence
+
+    def begin(self, origin: int, end: int) -> None:
+        self._words[[END, NOT_BEFORE]] = end, origin
+
+    def take_over(self, failed: "Outbox") -> None:
+        """Carry on as the same flow."""
+        carried = [FLOW, SEQUENCE, ATTEMPTS, END]
+        self._words[carried] = failed._words[carried]
+
+    def announce_total(self, packets: int | None) -> None:
+        """How many packets will ever be queued; None if that is not known."""
+        publish(self._words, FINAL, NEVER if packets is None else packets)
+
+    @property
+    def address(self) -> int:
+        """Of the shared words, for the compiled pacer."""
+        return int(self._words.ctypes.data)
+
+    @property
+    def flow_number(self) -> int:
+        return int(self._words[FLOW])
+
+    @property
+    def sent(self) -> int:
+        return int(self._words[SEQUENCE])
+
+    @property
+    def announced(self) -> int:
+        """How many more packets the last one said would follow, or `wire.UNKNOWN`."""
+        return int(self._words[PROMISED])
+
+    @property
+    def errors(self) -> tuple[int, int]:
+        """How many, and the last one's number."""
+        return int(self._words[ERRORS]), int(self._words[ERRNO])
 
     @property
     def backlog(self) -> int:
@@ -65,23 +112,23 @@ class Outbox:
 
     @property
     def limit_reached(self) -> bool:
-        return bool(self.link[ATTEMPTS] >= self.link[LIMIT])
+        return bool(self._words[ATTEMPTS] >= self._words[LIMIT])
 
     def pause_until(self, time: int) -> None:
-        publish(self.link, PAUSED_UNTIL, time)
+        publish(self._words, PAUSED_UNTIL, time)
 
     def put(self, chunk: Ints) -> None:
         if chunk.shape[1]:
             place = RING + 2 * (self._chunks_queued % RING_CHUNKS)
-            self.link[place], self.link[place + 1] = chunk.ctypes.data, chunk.shape[1]
+            self._words[place], self._words[place + 1] = chunk.ctypes.data, chunk.shape[1]
             self._chunks.append(chunk)
             self._chunks_queued += 1
             self.queued += chunk.shape[1]
-            publish(self.link, QUEUED, self._chunks_queued)
+            publish(self._words, QUEUED, self._chunks_queued)
 
     def harvest(self) -> Iterator[tuple[Ints, int, int]]:
         """The stretches of chunks that were dealt with since the last call."""
-        done = read(self.link, DONE)
+        done = read(self._words, DONE)
         while self._harvested < done:
             chunk, start = self._chunks[0], self._position
             self._position = stop = min(chunk.shape[1], start + done - self._harvested)
@@ -91,93 +138,145 @@ class Outbox:
                 self._position = 0
             yield chunk, start, stop
 
+    def recall(self) -> None:
+        """Ask the pacer to let go; it answers with `release`."""
+        publish(self._words, STATE, STOPPING)
+
+    def release(self) -> None:
+        publish(self._words, STATE, RELEASED)
+
+    @property
+    def recalled(self) -> bool:
+        return read(self._words, STATE) != RUNNING
+
+    @property
+    def released(self) -> bool:
+        return read(self._words, STATE) == RELEASED
+
+    # The sender's side, for one written in Python. Each is the kernel of the same name.
+
+    def next_due(self) -> int:
+        return next_due(self._words)
+
+    def stage(self, now: int, wall: int, buffer: Bytes, sizes: Ints) -> int:
+        return stage(self._words, now, wall, buffer, sizes)
+
+    def settle(self, count: int, outcome: int) -> None:
+        settle(self._words, count, outcome)
+
+    def give_up(self, before: int, outcome: int) -> None:
+        give_up(self._words, before, outcome)
+
+    def refused(self, code: int, now: int) -> None:
+        refused(self._words, code, now)
+
+    def end_with_one_more(self, now: int, size: int) -> None:
+        """Make the next packet due now, and the last. If none is queued, it has this size."""
+        if self.next_due() == NEVER and not self._words[UNPACED]:
+            self.put(np.array([[now], [size], [0]], np.int64))
+        self._words[[UNPACED, END, NOT_BEFORE, PAUSED_UNTIL]] = 1, NEVER, 0, 0
+        self._words[LIMIT] = self._words[ATTEMPTS] + 1
+
 
 @inlined
-def waiting(link: Ints, row: int) -> Ints:
+def waiting(words: Ints, row: int) -> Ints:
     """One row of what is left of the current chunk, which must exist."""
-    place = RING + 2 * (link[CHUNK] % RING_CHUNKS)
-    length, position = link[place + 1], link[POSITION]
-    return words_at(link[place] + 8 * (row * length + position), length - position)
+    place = RING + 2 * (words[CHUNK] % RING_CHUNKS)
+    length, position = words[place + 1], words[POSITION]
+    return words_at(words[place] + 8 * (row * length + position), length - position)
 
 
 @kernel
-def next_due(link: Ints) -> int:
-    if link[CHUNK] == acquire(link, QUEUED) or link[ATTEMPTS] >= link[LIMIT]:
+def next_due(words: Ints) -> int:
+    if words[CHUNK] == acquire(words, QUEUED) or words[ATTEMPTS] >= words[LIMIT]:
         return NEVER
-    if link[UNPACED]:
-        earliest = max(link[NOT_BEFORE], link[PAUSED_UNTIL])
-        return int(earliest) if earliest < link[END] else NEVER
-    due = waiting(link, DUE)[0]
-    return int(max(due, link[NOT_BEFORE], link[RESUMED_AT] + (due - link[RESUMED_FROM]) * 2 // 3))
+    if words[UNPACED]:
+        earliest = max(words[NOT_BEFORE], words[PAUSED_UNTIL])
+        return int(earliest) if earliest < words[END] else NEVER
+    due = waiting(words, DUE)[0]
+    return int(max(due, words[NOT_BEFORE], words[RESUMED_AT] + (due - words[RESUMED_FROM]) * 2 // 3))
 
 
 @kernel
-def settle(link: Ints, count: int, outcome: int) -> None:
+def settle(words: Ints, count: int, outcome: int) -> None:
     """Record what became of the next `count` packets of the current chunk."""
     if count == 0:
         return
-    outcomes = waiting(link, OUTCOME)
+    outcomes = waiting(words, OUTCOME)
     for index in range(count):
         outcomes[index] = outcome
     if outcome >= 0:
-        link[SEQUENCE] += count
-        link[PROMISED] = _following(link, count - 1)
+        words[SEQUENCE] += count
+        words[PROMISED] = _following(words, count - 1)
     if outcome >= 0 or outcome == FAILED:
-        link[ATTEMPTS] += count
-    link[POSITION] += count
+        words[ATTEMPTS] += count
+    words[POSITION] += count
     if count == len(outcomes):
-        link[CHUNK], link[POSITION] = link[CHUNK] + 1, 0
-    release(link, DONE, link[DONE] + count)
+        words[CHUNK], words[POSITION] = words[CHUNK] + 1, 0
+    release(words, DONE, words[DONE] + count)
 
 
 @kernel
-def give_up(link: Ints, before: int, outcome: int) -> None:
+def give_up(words: Ints, before: int, outcome: int) -> None:
     """Settle, unsent, the packets that were due before a time."""
-    _settle_before(link, min(before, link[PAUSED_UNTIL]), PAUSED)
-    _settle_before(link, before, outcome)
+    _settle_before(words, min(before, words[PAUSED_UNTIL]), PAUSED)
+    _settle_before(words, before, outcome)
 
 
 @kernel
-def _settle_before(link: Ints, before: int, outcome: int) -> None:
-    while not link[UNPACED] and next_due(link) != NEVER:
-        due = waiting(link, DUE)
-        most = min(len(due), link[LIMIT] - link[ATTEMPTS]) if outcome == FAILED else len(due)
+def _settle_before(words: Ints, before: int, outcome: int) -> None:
+    while not words[UNPACED] and next_due(words) != NEVER:
+        due = waiting(words, DUE)
+        most = min(len(due), words[LIMIT] - words[ATTEMPTS]) if outcome == FAILED else len(due)
         count = 0
         while count < most and due[count] < before:
             count += 1
         if count == 0:
             break
-        settle(link, count, outcome)
+        settle(words, count, outcome)
 
 
 @kernel
-def stage(link: Ints, now: int, wall: int, buffer: Bytes, sizes: Ints) -> int:
+def stage(words: Ints, now: int, wall: int, buffer: Bytes, sizes: Ints) -> int:
     """Lay the packets that are due end to end in a buffer of zeros, and return their number.
 
     They stay queued until `settle`; `wipe` makes the buffer zeros again.
     """
-    _settle_before(link, min(now + 1, link[PAUSED_UNTIL]), PAUSED)
-    _settle_before(link, now - CATCH_UP, SKIPPED)
-    if link[UNPACED] and now >= link[END]:
-        link[NOT_BEFORE] = now
-    if next_due(link) > now:
+    _settle_before(words, min(now + 1, words[PAUSED_UNTIL]), PAUSED)
+    _settle_before(words, now - CATCH_UP, SKIPPED)
+    if words[UNPACED] and now >= words[END]:
+        words[NOT_BEFORE] = now
+    if next_due(words) > now:
         return 0
-    due, size = waiting(link, DUE), waiting(link, SIZE)
-    if now - next_due(link) > STALL:
-        link[RESUMED_AT], link[RESUMED_FROM] = now, due[0] + STALL // 2
-    reached = min(now, link[RESUMED_FROM] + (now - link[RESUMED_AT] + 1) * 3 // 2)
-    most = min(len(due), len(sizes), link[LIMIT] - link[ATTEMPTS])
-    to = link[TO : TO + 4]
+    due, size = waiting(words, DUE), waiting(words, SIZE)
+    if now - next_due(words) > STALL:
+        words[RESUMED_AT], words[RESUMED_FROM] = now, due[0] + STALL // 2
+    reached = min(now, words[RESUMED_FROM] + (now - words[RESUMED_AT] + 1) * 3 // 2)
+    most = min(len(due), len(sizes), words[LIMIT] - words[ATTEMPTS])
+    to = words[TO : TO + 4]
     count = at = 0
-    while count < most and (link[UNPACED] or due[count] <= reached) and at + size[count] <= len(buffer):
-        sequence = link[SEQUENCE] + count
+    while count < most and (words[UNPACED] or due[count] <= reached) and at + size[count] <= len(buffer):
+        sequence = words[SEQUENCE] + count
         wire.encode(
-            buffer, at, link[WIRE], size[count], link[FLOW], sequence, wall, _following(link, count), to
+            buffer, at, words[WIRE], size[count], words[FLOW], sequence, wall, _following(words, count), to
         )
         sizes[count] = size[count]
         at += size[count]
         count += 1
     return count
+
+
+@kernel
+def refused(words: Ints, code: int, now: int) -> None:
+    """Deal with the error that the next packet met."""
+    if code in (EAGAIN, ENOBUFS, EINTR):
+        words[NOT_BEFORE] = now + RETRY
+        return
+    words[ERRNO] = code
+    words[ERRORS] += 1
+    # A refusal is news of an earlier packet. This one is tried again, to keep the traffic whole.
+    if code != ECONNREFUSED:
+        settle(words, 1, FAILED)
 
 
 @kernel
@@ -190,7 +289,7 @@ def wipe(buffer: Bytes, sizes: Ints, count: int) -> None:
 
 
 @inlined
-def _following(link: Ints, ahead: int) -> int:
+def _following(words: Ints, ahead: int) -> int:
     """How many packets come after the one `ahead` places on, if the end is near."""
-    left = int(min(link[LIMIT] - link[ATTEMPTS], link[FINAL] - link[DONE])) - ahead - 1
+    left = int(min(words[LIMIT] - words[ATTEMPTS], words[FINAL] - words[DONE])) - ahead - 1
     return left if 0 <= left <= wire.MOST_PROMISED else wire.UNKNOWN

@@ -13,12 +13,12 @@ import numpy as np
 from lrdstream.errors import HostError, InputError
 from lrdstream.net import clock, libc
 from lrdstream.net.memory import publish, read
-from lrdstream.net.sending import outbox, pacer_loop
-from lrdstream.net.sending.outbox import Outbox, next_due, settle, stage, wipe
+from lrdstream.net.sending import pacer_loop
+from lrdstream.net.sending.outbox import Outbox, wipe
 from lrdstream.net.sending.pacer_loop import HEARTBEAT, STOP, USED
 from lrdstream.traffic.settings import PacerSettings
 
-MOST_LINKS = 16384
+MOST_FLOWS = 16384
 MOST_THREADS = 8  # unless more are asked for
 FULL_LOAD = 1e6  # packets a second that fill a thread
 STUCK_AFTER = 2 * clock.SECOND
@@ -30,8 +30,8 @@ class Pacer:
     def __init__(self, cpu: int | None = None) -> None:
         self.loads: dict[int, float] = {}  # packets a second, by place
         self._control = np.zeros(3, np.int64)
-        self._table = np.zeros(MOST_LINKS, np.int64)
-        self._links: dict[int, tuple[Outbox, socket.socket]] = {}  # keeps what the thread reads alive
+        self._table = np.zeros(MOST_FLOWS, np.int64)
+        self._served: dict[int, tuple[Outbox, socket.socket]] = {}  # keeps what the thread reads alive
         self._started = clock.now()
         target = self._run_tuned if libc.tuned() else self._run_plain
         self._thread = threading.Thread(target=target, name="pacer", daemon=True)
@@ -45,22 +45,21 @@ class Pacer:
 
     def add(self, box: Outbox, sock: socket.socket, load: float) -> int:
         """Begin to serve a flow, and return its place."""
-        place = next((place for place in range(MOST_LINKS) if place not in self._links), None)
+        place = next((place for place in range(MOST_FLOWS) if place not in self._served), None)
         if place is None:
-            raise InputError(f"flows: one pacer serves at most {MOST_LINKS}")
-        box.link[outbox.FD] = sock.fileno()
-        self._links[place], self.loads[place] = (box, sock), min(load, FULL_LOAD)
-        publish(self._table, place, box.link.ctypes.data)
+            raise InputError(f"flows: one pacer serves at most {MOST_FLOWS}")
+        self._served[place], self.loads[place] = (box, sock), min(load, FULL_LOAD)
+        publish(self._table, place, box.address)
         publish(self._control, USED, max(self._control[USED], place + 1))
         return place
 
     async def remove(self, place: int) -> bool:
         """True once the thread has let go of the flow. A stuck thread keeps it."""
-        link = self._links[place][0].link
-        publish(link, outbox.STATE, outbox.STOPPING)
+        box = self._served[place][0]
+        box.recall()
         for _ in range(200):
-            if read(link, outbox.STATE) == outbox.RELEASED:
-                del self._links[place], self.loads[place]
+            if box.released:
+                del self._served[place], self.loads[place]
                 return True
             await asyncio.sleep(0.005)
         return False
@@ -71,29 +70,29 @@ class Pacer:
 
     def _run_tuned(self) -> None:
         libc.ask_for_short_turns(threading.get_native_id())
-        pacer_loop.run(self._control, self._table, *pacer_loop.workspace(MOST_LINKS))
+        pacer_loop.run(self._control, self._table, *pacer_loop.workspace(MOST_FLOWS))
 
     def _run_plain(self) -> None:
         buffer, sizes = np.zeros(2**16, np.uint8), np.zeros(1, np.int64)
         while not read(self._control, STOP):
             publish(self._control, HEARTBEAT, clock.now())
             wake = clock.now() + pacer_loop.SCAN
-            for place, (box, sock) in self._links.copy().items():
+            for place, (box, sock) in self._served.copy().items():
                 if not read(self._table, place):
                     continue
-                if read(box.link, outbox.STATE) != outbox.RUNNING:
+                if box.recalled:
                     publish(self._table, place, 0)
-                    publish(box.link, outbox.STATE, outbox.RELEASED)
+                    box.release()
                     continue
                 now = clock.now()
-                if stage(box.link, now, time.time_ns(), buffer, sizes):
+                if box.stage(now, time.time_ns(), buffer, sizes):
                     try:
                         sock.send(buffer.data[: sizes[0]])
-                        settle(box.link, 1, now)
+                        box.settle(1, now)
                     except OSError as error:
-                        pacer_loop.refused(box.link, error.errno or 0, now)
+                        box.refused(error.errno or 0, now)
                     wipe(buffer, sizes, 1)
-                wake = min(wake, next_due(box.link))
+                wake = min(wake, box.next_due())
             if (pause := wake - clock.now()) > 0:
                 time.sleep(pause / clock.SECOND)
 
@@ -136,4 +135,4 @@ def compile_pacer() -> None:
         stopped = np.ones(3, np.int64)
         pacer_loop.run(stopped, stopped, *pacer_loop.workspace(1))
     else:
-        pacer_loop.refused(Outbox(0).link, errno.EAGAIN, 0)
+        Outbox(0).refused(errno.EAGAIN, 0)

@@ -1,10 +1,10 @@
-"""The tuned pacer: one loop without the GIL that serves many links with `sendmmsg`.
+"""The tuned pacer: one loop without the GIL that serves many flows with `sendmmsg`.
 
-Every SCAN it looks over its table for links that came, went or were fed, and keeps those that are
-due soon in a heap. A link that is behind goes to the back after each batch, so it starves no other.
+Every SCAN it looks over its table for outboxes that came, went or were fed, and keeps those that are
+due soon in a heap. One that is behind goes to the back after each batch, so it starves no other.
 """
 
-from errno import EAGAIN, ECONNREFUSED, EINTR, EINVAL, EIO, EMSGSIZE, ENOBUFS
+from errno import EINVAL, EIO, EMSGSIZE
 
 import numpy as np
 
@@ -13,21 +13,20 @@ from lrdstream.net.clock import MILLISECOND
 from lrdstream.net.libc import MONOTONIC, REALTIME, sleep_until, time_on
 from lrdstream.net.memory import acquire, release, words_at
 from lrdstream.net.sending import outbox
-from lrdstream.net.sending.outbox import LINK_WORDS, next_due, settle, stage, wipe
+from lrdstream.net.sending.outbox import WORDS, next_due, refused, settle, stage, wipe
 from lrdstream.numerics import Bytes, Ints, inlined, kernel
 
 SCAN = 10 * MILLISECOND
 SCAN_ROOM = 300_000  # a scan waits for a packet that is due this soon after it
-SPIN = 40_000  # a precise link wakes this early, and spins
-RELAXED_GRID = 250_000  # relaxed links wake together on this grid
-RETRY = 100_000  # after a full socket buffer
+SPIN = 40_000  # a precise flow wakes this early, and spins
+RELAXED_GRID = 250_000  # relaxed flows wake together on this grid
 BATCH = 64  # messages a call
 SEGMENTS, LONGEST_MESSAGE = 63, 65507
 BUFFER_BYTES = 2**18
 STOP, HEARTBEAT, USED = range(3)
 
 
-def workspace(links: int) -> tuple[Ints, Bytes, Ints, Ints, Ints]:
+def workspace(flows: int) -> tuple[Ints, Bytes, Ints, Ints, Ints]:
     """Heap, packet buffer, sizes, messages and a timespec, for `run`."""
     # After each struct mmsghdr table come its iovecs, its control messages, and packet counts.
     messages = np.zeros((2 * BATCH, 8), np.int64)
@@ -36,7 +35,7 @@ def workspace(links: int) -> tuple[Ints, Bytes, Ints, Ints, Ints]:
     messages[:BATCH, libc.VECTOR], messages[:BATCH, libc.VECTOR_LENGTH] = starts, 1
     messages[:BATCH, libc.CONTROL] = starts + 8 * _CONTROL
     extras[:, _CONTROL], extras[:, _CONTROL + 1] = 18, libc.UDP_SEGMENT << 32 | libc.SOL_UDP
-    heap, sizes = np.zeros((links + 1, 2), np.int64), np.zeros(16 * SEGMENTS, np.int64)
+    heap, sizes = np.zeros((flows + 1, 2), np.int64), np.zeros(16 * SEGMENTS, np.int64)
     return heap, np.zeros(BUFFER_BYTES, np.uint8), sizes, messages, np.zeros(2, np.int64)
 
 
@@ -58,42 +57,42 @@ def run(
             address = acquire(table, place)
             if address == 0:
                 continue
-            link = words_at(address, LINK_WORDS)
-            if acquire(link, outbox.STATE) != outbox.RUNNING:
+            words = words_at(address, WORDS)
+            if acquire(words, outbox.STATE) != outbox.RUNNING:
                 release(table, place, 0)
-                release(link, outbox.STATE, outbox.RELEASED)
-            elif next_due(link) < next_scan + SCAN_ROOM:
-                held = _push(heap, held, _wake_time(link, now), address)
+                release(words, outbox.STATE, outbox.RELEASED)
+            elif next_due(words) < next_scan + SCAN_ROOM:
+                held = _push(heap, held, _wake_time(words, now), address)
 
         while held > 0 and now < next_scan:
             wake, address = heap[0, 0], heap[0, 1]
             held = _pop(heap, held)
-            link = words_at(address, LINK_WORDS)
-            early = SPIN if link[outbox.PRECISE] else 0
+            words = words_at(address, WORDS)
+            early = SPIN if words[outbox.PRECISE] else 0
             while now < wake:
                 if now < wake - early:
                     sleep_until(wake - early, spec)
                 now = time_on(MONOTONIC, spec)
-            _send(link, now, time_on(REALTIME, spec), buffer, sizes, messages)
+            _send(words, now, time_on(REALTIME, spec), buffer, sizes, messages)
             now = time_on(MONOTONIC, spec)
-            if next_due(link) < next_scan + SCAN_ROOM:
-                held = _push(heap, held, _wake_time(link, now), address)
+            if next_due(words) < next_scan + SCAN_ROOM:
+                held = _push(heap, held, _wake_time(words, now), address)
         if now < next_scan:
             sleep_until(next_scan, spec)
 
 
 @kernel
-def _wake_time(link: Ints, now: int) -> int:
-    due = next_due(link)
+def _wake_time(words: Ints, now: int) -> int:
+    due = next_due(words)
     if due <= now:
         return now
-    return due if link[outbox.PRECISE] else due + -due % RELAXED_GRID
+    return due if words[outbox.PRECISE] else due + -due % RELAXED_GRID
 
 
 @kernel
-def _send(link: Ints, now: int, wall: int, buffer: Bytes, sizes: Ints, messages: Ints) -> None:
-    offload = link[outbox.OFFLOAD]
-    staged = stage(link, now, wall, buffer, sizes if offload else sizes[:BATCH])
+def _send(words: Ints, now: int, wall: int, buffer: Bytes, sizes: Ints, messages: Ints) -> None:
+    offload = words[outbox.OFFLOAD]
+    staged = stage(words, now, wall, buffer, sizes if offload else sizes[:BATCH])
     if staged == 0:
         return
     count = packet = at = 0
@@ -108,31 +107,18 @@ def _send(link: Ints, now: int, wall: int, buffer: Bytes, sizes: Ints, messages:
         messages[count, libc.CONTROL_LENGTH] = 24 if joined > 1 else 0
         count, packet, at = count + 1, packet + joined, at + size * joined
 
-    sent = libc.sendmmsg(link[outbox.FD], messages.ctypes.data, count, libc.MSG_DONTWAIT)
+    sent = libc.sendmmsg(words[outbox.FD], messages.ctypes.data, count, libc.MSG_DONTWAIT)
     code = libc.errno()
     wipe(buffer, sizes, staged)
     if sent > 0:
         packets = 0
         for message in range(sent):
             packets += messages[BATCH + message, _PACKETS]
-        settle(link, packets, now)
+        settle(words, packets, now)
     elif messages[BATCH, _PACKETS] > 1 and (code == EINVAL or code == EMSGSIZE or code == EIO):  # noqa: SIM109
-        link[outbox.OFFLOAD] = 0  # this path cannot segment; the same packets go again, singly
+        words[outbox.OFFLOAD] = 0  # this path cannot segment; the same packets go again, singly
     else:
-        refused(link, code, now)
-
-
-@kernel
-def refused(link: Ints, code: int, now: int) -> None:
-    """Deal with the error that the next packet met."""
-    if code in (EAGAIN, ENOBUFS, EINTR):
-        link[outbox.NOT_BEFORE] = now + RETRY
-        return
-    link[outbox.ERRNO] = code
-    link[outbox.ERRORS] += 1
-    # A refusal is news of an earlier packet. This one is tried again, to keep the traffic whole.
-    if code != ECONNREFUSED:
-        settle(link, 1, outbox.FAILED)
+        refused(words, code, now)
 
 
 @inlined

@@ -8,10 +8,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from lrdstream.net import clock, wire
-from lrdstream.net.memory import publish, read
 from lrdstream.net.sending import outbox
 from lrdstream.net.sending.channel import Channel, Courier, OnError
-from lrdstream.net.sending.outbox import CATCH_UP, Outbox, give_up, next_due, settle, stage, wipe
+from lrdstream.net.sending.outbox import CATCH_UP, Outbox, wipe
 from lrdstream.net.sending.pacer import Pacers
 from lrdstream.net.sending.timer import Alarm
 from lrdstream.net.sockets import Endpoint
@@ -32,8 +31,9 @@ class Sender(ABC):
         self, settings: StreamSettings, to: Endpoint, limit: int | None, on_error: OnError, pacers: Pacers
     ) -> None:
         framed = settings.to and not settings.to.transport.datagrams
-        self.outbox = Outbox(wire.FRAMED if framed else wire.CODES[settings.wire], limit)
-        self.outbox.link[outbox.UNPACED] = settings.rate.unpaced
+        self.outbox = Outbox(
+            wire.FRAMED if framed else wire.CODES[settings.wire], limit, settings.rate.unpaced
+        )
         self.warnings: list[str] = []
         self.peer_report: dict[str, Any] | None = None
         self._on_error = on_error
@@ -41,17 +41,17 @@ class Sender(ABC):
     @classmethod
     def compile(cls) -> None:
         """Run each kernel once on nothing, so that none is compiled while packets are due."""
-        link = Outbox(wire.NATIVE).link
-        publish(link, outbox.STATE, read(link, outbox.STATE))
-        next_due(link)
-        give_up(link, 0, outbox.SKIPPED)
-        settle(link, stage(link, 0, 0, BUFFER, SIZES), 0)
+        box = Outbox(wire.NATIVE)
+        box.recall()
+        assert box.recalled and box.next_due() == clock.NEVER
+        box.give_up(0, outbox.SKIPPED)
+        box.settle(box.stage(0, 0, BUFFER, SIZES), 0)
         wipe(BUFFER, SIZES, 0)
 
     @property
     def flow_number(self) -> int:
         """What a receiver knows the flow by."""
-        return int(self.outbox.link[outbox.FLOW])
+        return self.outbox.flow_number
 
     async def ready(self) -> None:  # noqa: B027
         """Connect, if there is a connection to make, and give that a moment."""
@@ -82,23 +82,23 @@ class ConnectedSender(Sender):
     def tend(self, now: int) -> int:
         self._courier.check()
         if self._courier.connected:
-            give_up(self.outbox.link, now - CATCH_UP, outbox.SKIPPED)
+            self.outbox.give_up(now - CATCH_UP, outbox.SKIPPED)
         else:
-            give_up(self.outbox.link, now, outbox.FAILED)
+            self.outbox.give_up(now, outbox.FAILED)
         return 0
 
     async def close(self, stopped: int) -> None:
         await self._courier.close()
         self._alarm.close()
-        give_up(self.outbox.link, stopped, outbox.SKIPPED)
+        self.outbox.give_up(stopped, outbox.SKIPPED)
 
     async def _pump(self) -> None:
-        link = self.outbox.link
+        box = self.outbox
         while True:
             turn_ends = clock.now() + TURN
             while await self._send_some(now := clock.now()) and now < turn_ends:
                 pass
-            wake = min(next_due(link), now + IDLE_POLL)
+            wake = min(box.next_due(), now + IDLE_POLL)
             if wake <= now:
                 await asyncio.sleep(0)
             else:

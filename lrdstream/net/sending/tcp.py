@@ -7,7 +7,7 @@ import sys
 import time
 
 from lrdstream.net.sending.channel import Channel
-from lrdstream.net.sending.outbox import next_due, settle, stage, wipe
+from lrdstream.net.sending.outbox import wipe
 from lrdstream.net.sending.sender import BUFFER, SIZES, ConnectedSender
 from lrdstream.net.sockets import sending_socket
 
@@ -91,8 +91,8 @@ class TcpSender(ConnectedSender):
     _channel: TcpChannel
 
     async def _send_some(self, now: int) -> bool:
-        link = self.outbox.link
-        staged = stage(link, now, time.time_ns(), BUFFER, SIZES)
+        box = self.outbox
+        staged = box.stage(now, time.time_ns(), BUFFER, SIZES)
         if not staged:
             return False
         ends = SIZES[:staged].cumsum()
@@ -102,11 +102,11 @@ class TcpSender(ConnectedSender):
             self._channel.rest = BUFFER[written : ends[begun - 1]].tobytes() if begun else b""
         finally:
             wipe(BUFFER, SIZES, staged)
-        settle(link, begun, now)
+        box.settle(begun, now)
         if written < ends[-1]:
             await self._channel.writable()
             await self._channel.flush()
-        return next_due(link) <= now
+        return box.next_due() <= now
 
 
 SENDER = TcpSender

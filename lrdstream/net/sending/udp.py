@@ -11,7 +11,6 @@ import numpy as np
 from lrdstream.net import clock, wire
 from lrdstream.net.sending import outbox
 from lrdstream.net.sending.channel import Channel, OnError
-from lrdstream.net.sending.outbox import give_up, next_due, settle, stage
 from lrdstream.net.sending.pacer import Pacers, compile_pacer
 from lrdstream.net.sending.sender import Sender
 from lrdstream.net.sockets import Endpoint, path_mtu, udp_socket
@@ -51,11 +50,10 @@ class UdpSender(Sender):
                 f"size = {settings.size}: payloads above {mtu - to.udp_overhead} bytes are fragmented "
                 f"on this path (MTU {mtu})"
             )
-        link = self.outbox.link
-        link[outbox.PRECISE], link[outbox.OFFLOAD] = settings.pacing == "precise", settings.offload
-        link[outbox.TO : outbox.TO + 4] = wire.destination(to.port, to.ip.packed)
+        destination = wire.destination(to.port, to.ip.packed)
+        self.outbox.aim(self._sock.fileno(), destination, settings.pacing == "precise", settings.offload)
         if settings.wire == "mgen":
-            link[outbox.FLOW] = self._port
+            self.outbox.number(self._port)
         self._errors_seen = 0
         self._pacer = pacers.choose()
         self._place = self._pacer.add(
@@ -72,24 +70,24 @@ class UdpSender(Sender):
         return super().flow_number if self._settings.wire == "native" else int(self._port)
 
     def tend(self, now: int) -> int:
-        fresh = int(self.outbox.link[outbox.ERRORS]) - self._errors_seen
-        if not fresh:
+        errors, last = self.outbox.errors
+        if not (fresh := errors - self._errors_seen):
             return 0
         self._errors_seen += fresh
-        self._on_error(os.strerror(self.outbox.link[outbox.ERRNO]))
+        self._on_error(os.strerror(last))
         return fresh - 1
 
     async def close(self, stopped: int) -> None:
         if await self._pacer.remove(self._place):
             self._take_back_promise()
-            give_up(self.outbox.link, stopped, outbox.SKIPPED)
-            if self._settings.wire == "iperf2" and self.outbox.link[outbox.PROMISED] == 0:
+            self.outbox.give_up(stopped, outbox.SKIPPED)
+            if self._settings.wire == "iperf2" and self.outbox.announced == 0:
                 await self._await_report()
             self._sock.close()
 
     async def _await_report(self) -> None:
         """The last packet asked for it. If that was lost it goes again, as iperf's own does."""
-        link, closing = self.outbox.link, np.zeros(max(self._settings.sizes.smallest, 128), np.uint8)
+        closing = np.zeros(max(self._settings.sizes.smallest, 128), np.uint8)
         for _ in range(REPORT_TRIES):
             try:
                 answer = await asyncio.wait_for(
@@ -104,7 +102,7 @@ class UdpSender(Sender):
                     wire.IPERF2,
                     len(closing),
                     0,
-                    link[outbox.SEQUENCE] - 1,
+                    self.outbox.sent - 1,
                     time.time_ns(),
                     0,
                     wire.NOWHERE,
@@ -117,23 +115,16 @@ class UdpSender(Sender):
     def _take_back_promise(self) -> None:
         """A run that ends early sends one last packet, so the receiver expects no more."""
         box, now = self.outbox, clock.now()
-        promised, named = box.link[outbox.PROMISED], self._settings.wire
-        if not (
-            promised > 0
-            if named == "native"
-            else named == "iperf2" and promised and box.link[outbox.SEQUENCE]
-        ):
+        named = self._settings.wire
+        if not (box.announced > 0 if named == "native" else named == "iperf2" and box.announced and box.sent):
             return
-        if next_due(box.link) == clock.NEVER and not box.link[outbox.UNPACED]:
-            box.put(np.array([[now], [self._settings.sizes.smallest], [0]], np.int64))
-        box.link[[outbox.UNPACED, outbox.END, outbox.NOT_BEFORE, outbox.PAUSED_UNTIL]] = 1, clock.NEVER, 0, 0
-        box.link[outbox.LIMIT] = box.link[outbox.ATTEMPTS] + 1
+        box.end_with_one_more(now, self._settings.sizes.smallest)
         buffer, sizes = np.zeros(2**16, np.uint8), np.zeros(1, np.int64)
         self._sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)  # clears news of an earlier refusal
-        if stage(box.link, now, time.time_ns(), buffer, sizes):
+        if box.stage(now, time.time_ns(), buffer, sizes):
             with contextlib.suppress(OSError):
                 self._sock.send(buffer.data[: sizes[0]])
-                settle(box.link, 1, now)
+                box.settle(1, now)
 
 
 SENDER = UdpSender

@@ -10,7 +10,7 @@ import aiohttp
 from aiohttp.abc import AbstractResolver, ResolveResult
 
 from lrdstream.net.sending.channel import Channel
-from lrdstream.net.sending.outbox import settle, stage, wipe
+from lrdstream.net.sending.outbox import wipe
 from lrdstream.net.sending.sender import BUFFER, SIZES, ConnectedSender
 from lrdstream.net.sockets import Endpoint, sending_socket
 
@@ -90,12 +90,12 @@ class WebSocketSender(ConnectedSender):
     _channel: WebSocketChannel
 
     async def _send_some(self, now: int) -> bool:
-        link = self.outbox.link
-        if not stage(link, now, time.time_ns(), BUFFER, SIZES[:1]):
+        box = self.outbox
+        if not box.stage(now, time.time_ns(), BUFFER, SIZES[:1]):
             return False
         payload = BUFFER[: SIZES[0]].tobytes()
         wipe(BUFFER, SIZES, 1)
-        settle(link, 1, now)
+        box.settle(1, now)
         await self._channel.send_bytes(payload)
         return True
 

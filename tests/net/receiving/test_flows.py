@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from lrdstream.net import wire
 from lrdstream.net.clock import MILLISECOND, SECOND
 from lrdstream.net.receiving.flow_table import FlowTable
-from lrdstream.net.receiving.inbox import STRAYS, Inbox, source_of
+from lrdstream.net.receiving.inbox import Inbox, source_of
 from lrdstream.traffic.settings import ReceiverSettings
 from tests.support import native
 
@@ -107,7 +107,7 @@ def test_strays_and_restarts_leave_other_figures_alone():
         listener.hear(junk)
     listener.count(range(3), flow=8).count([5])
     assert listener.figures("packets", "lost") == [(6, 0), (3, 0)]
-    assert (listener.inbox.state[STRAYS], listener.table.bad_messages) == (3, 1)
+    assert (listener.inbox.strays[0], listener.table.bad_messages) == (3, 1)
     for sequence in (0, 1, 2, 0, 1):  # MGEN starts again with the same port and flow
         listener.hear(mgen(sequence, WALL + listener.now), after=100 * MILLISECOND)
     assert listener.table.retired[0]["packets"] == 3 and listener.figures("packets", "duplicates")[-1] == (
@@ -189,4 +189,4 @@ def test_frames_read_the_same_however_they_are_cut(sizes, piece):
     for start in range(0, len(stream), piece):
         rest += stream[start : start + piece]
         rest = rest[box.add_frames(np.frombuffer(bytearray(rest), np.uint8), len(rest), 0, WALL, (1, 0, 0)) :]
-    assert (box.records[: box.head(), 3].tolist(), rest) == (sizes, b"")
+    assert ([record[3] for batch in box.drain(box.head()) for record in batch], rest) == (sizes, b"")

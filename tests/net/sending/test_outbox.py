@@ -5,7 +5,7 @@ import numpy as np
 from lrdstream.net import wire
 from lrdstream.net.clock import MILLISECOND, NEVER, SECOND
 from lrdstream.net.sending import outbox
-from lrdstream.net.sending.outbox import Outbox, next_due, settle, stage, wipe
+from lrdstream.net.sending.outbox import Outbox, wipe
 
 START = 1000 * SECOND
 
@@ -15,15 +15,15 @@ def play(due, frozen):
     box = Outbox(wire.NATIVE)
     chunk = np.array([due, np.full(len(due), 64), np.zeros(len(due))], np.int64)
     box.put(chunk)
-    box.link[outbox.NOT_BEFORE] = now = 0
+    box.begin(now := 0, NEVER)
     buffer, sizes = np.zeros(2**16, np.uint8), np.zeros(64, np.int64)
-    while next_due(box.link) != NEVER:
-        now = max(now, next_due(box.link))
+    while box.next_due() != NEVER:
+        now = max(now, box.next_due())
         now = frozen[1] if frozen[0] <= now < frozen[1] else now
-        count = stage(box.link, now, 0, buffer, sizes)
+        count = box.stage(now, 0, buffer, sizes)
         wipe(buffer, sizes, count)
-        settle(box.link, count, now)
-    assert not buffer.any() and box.link[outbox.SEQUENCE] == (chunk[2] >= 0).sum()
+        box.settle(count, now)
+    assert not buffer.any() and box.sent == (chunk[2] >= 0).sum()
     return chunk[2]
 
 
