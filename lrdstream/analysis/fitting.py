@@ -127,7 +127,7 @@ def _shaped(
         plan = Plan(settings, 0)
         first, last = plan.octaves[0], min(plan.octaves[1], int(np.log2(len(packets))) - 2)
         wanted = overlapping_energies(packets / packets.mean(), last)[first - 1 :]
-        shortfall = np.maximum(wanted, 1e-12) / plan.lanes[0].shape.energies[first - 1 : last]
+        shortfall = np.maximum(wanted, 1e-12) / plan.flows[0].shape.energies[first - 1 : last]
         factor = float(np.exp(np.log(shortfall).mean() / power)) if len(wanted) else 1.0
         settings = _scaled(settings, plan, key, factor)
     return settings
@@ -136,7 +136,7 @@ def _shaped(
 def _scaled(settings: StreamSettings, plan: Plan, key: str, factor: float) -> StreamSettings:
     if key == "sources":
         return settings.changed(sources=int(np.clip(round(settings.sources * factor), 1, 2000)))
-    now = getattr(plan.lanes[0].shape.model.params, key) or plan.packets_per_slot / 4
+    now = getattr(plan.flows[0].shape.model.params, key) or plan.packets_per_slot / 4
     while abs(np.log(factor)) > 0.01:
         trial = settings.changed(params=settings.params | {key: float(f"{now * factor:.4g}")})
         try:

@@ -55,7 +55,7 @@ def command(slots: int | None, target: str, as_json: bool, **flags: Any) -> None
         output.note(f"warning: {warning}")
     whole = max(plan.slots or 0, settings.window_slots) * settings.slot
     meter = Meter(settings.model_copy(update={"window": whole}))
-    meter.octaves = plan.octaves if plan.course.steady else None
+    meter.octaves = plan.octaves if plan.profile.steady else None
     report: output.Report = {"slots": 0, "packets": 0, "bytes": 0}
 
     def measured(chunks: Chunks) -> Iterator[tuple[Ints, Ints]]:

@@ -105,7 +105,7 @@ def hurst_row(hurst: Report) -> str:
 def plan_lines(name: str, plan: "Plan") -> Iterator[str]:
     settings = plan.settings
     yield f"{name}: {settings.model}, {settings.emit} to {settings.to or 'WebSocket subscribers'}"
-    packet_rate = format_si(plan.bytes_per_second / plan.deck.mean, "pps") if not plan.unpaced else ""
+    packet_rate = format_si(plan.bytes_per_second / plan.size_cycle.mean, "pps") if not plan.unpaced else ""
     rate = (
         "as fast as possible" if plan.unpaced else f"{bits(plan.bytes_per_second)} of payload, {packet_rate}"
     )

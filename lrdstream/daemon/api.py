@@ -111,7 +111,7 @@ class Api:
     async def subscribe(self, request: web.Request) -> web.StreamResponse:
         """A WebSocket of counts messages. Query: step=100ms, emit=packets, access_token=TOKEN."""
         if (
-            sum(len(stream.audience) for stream in self._engine.streams.values())
+            sum(len(stream.subscribers) for stream in self._engine.streams.values())
             >= self._control.config.api.max_subscribers
         ):
             raise RefusedError("there are as many subscribers as api.max_subscribers allows")

@@ -33,13 +33,13 @@ async def serve(request: web.Request, stream: Stream) -> web.WebSocketResponse:
     if transport is None:
         return websocket
     transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, SEND_BUFFER)
-    subscriber = stream.audience.join(step)
+    subscriber = stream.subscribers.join(step)
     writer = asyncio.create_task(_write(websocket, transport, subscriber, emit == "packets"))
     try:
         async for _ in websocket:  # reading answers pings, and notices a close
             pass
     finally:
-        stream.audience.leave(subscriber)
+        stream.subscribers.leave(subscriber)
         writer.cancel()
     return websocket
 

@@ -42,7 +42,7 @@ class Engine:
         await asyncio.gather(*(stream.stop() for stream in self.streams.values()))
         await asyncio.gather(*(receiver.close() for receiver in self.receivers.values()))
         for stream in self.streams.values():
-            stream.audience.end()
+            stream.subscribers.end()
         self.pacers.close()
         for loop in self._loops:
             loop.cancel()
@@ -97,7 +97,7 @@ class Engine:
         in_the_way = [stream for stream, run in streams if run and stream.settings.bind]
         await asyncio.gather(*(stream.stop() for stream in (*dropped, *in_the_way)))
         for stream in dropped:
-            stream.audience.end()
+            stream.subscribers.end()
         await asyncio.gather(*(self.receivers[name].close() for name in leaving if name not in receivers))
         for name in drop_receivers:
             self.receivers.pop(name, None)

@@ -27,7 +27,7 @@ from lrdstream.traffic.settings import ReceiverSettings, StreamSettings
 class Prepared:
     plan: Plan
     to: Endpoint | None
-    lane_totals: list[int] | None  # packets of each lane, for a short run
+    flow_totals: list[int] | None  # packets of each flow, for a short run
 
     def paused(self, paused: bool) -> "Prepared":
         plan = copy.copy(self.plan)
@@ -36,9 +36,9 @@ class Prepared:
 
     def cost(self) -> float:
         """The share of a core that its model takes."""
-        lanes, began = self.plan.packetizers(), time.thread_time()
-        for lane in lanes:
-            lane.skip(4 * BLOCK)
+        packetizers, began = self.plan.packetizers(), time.thread_time()
+        for packetizer in packetizers:
+            packetizer.skip(4 * BLOCK)
         return (time.thread_time() - began) / (3 * BLOCK * self.plan.settings.slot)
 
 
@@ -75,7 +75,7 @@ def prepare(settings: StreamSettings, running: Prepared | None = None, seed: int
     # Known in advance, the total lets the first packets tell the receiver how many will follow.
     short = plan.slots and plan.slots <= min(2**20, MOST_PROMISED / plan.packets_per_slot)
     if settings.sends_packets and plan.slots and short and not settings.daily:
-        totals = [lane.skip(plan.slots) for lane in trial]
+        totals = [packetizer.skip(plan.slots) for packetizer in trial]
     return Prepared(plan, to, totals)
 
 

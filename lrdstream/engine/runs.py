@@ -30,7 +30,7 @@ COUNTS_CATCH_UP = 10 * clock.SECOND
 
 
 @dataclass(frozen=True)
-class Books:
+class Recorder:
     """Where a run reports to. These outlive it."""
 
     name: str
@@ -40,9 +40,9 @@ class Books:
 
 
 class Run(ABC):
-    def __init__(self, prepared: Prepared, books: Books) -> None:
+    def __init__(self, prepared: Prepared, recorder: Recorder) -> None:
         self.plan, self.to = prepared.plan, prepared.to
-        self.books = books
+        self.recorder = recorder
         self.slot_ns = self.plan.settings.slot_ns
         self.origin = self.end = clock.NEVER
         self.paused = self.finished = False
@@ -97,7 +97,7 @@ class Run(ABC):
         if abs(offset - self._wall_offset) > 10 * clock.MILLISECOND:  # the wall clock stepped
             self._wall_offset = offset
         time = (self.origin + slot * self.slot_ns + self._wall_offset) / clock.SECOND
-        return Counts(self.books.name, slot, time, self.plan.settings.slot, packets, sizes)
+        return Counts(self.recorder.name, slot, time, self.plan.settings.slot, packets, sizes)
 
     @abstractmethod
     async def ready(self) -> None:
@@ -119,14 +119,14 @@ class Run(ABC):
 
 
 class PacketRun(Run):
-    def __init__(self, prepared: Prepared, books: Books, senders: list[Sender]) -> None:
-        super().__init__(prepared, books)
+    def __init__(self, prepared: Prepared, recorder: Recorder, senders: list[Sender]) -> None:
+        super().__init__(prepared, recorder)
         self._senders = senders
         self._open_slot = 0
         self._open_counts = np.zeros(2, np.int64)
         self.warnings = senders[0].warnings
         self.flow_numbers = [sender.flow_number for sender in senders]
-        for sender, total in zip(senders, prepared.lane_totals or [], strict=False):
+        for sender, total in zip(senders, prepared.flow_totals or [], strict=False):
             sender.outbox.announce_total(total)
 
     async def ready(self) -> None:
@@ -137,59 +137,59 @@ class PacketRun(Run):
         return [sender.peer_report for sender in self._senders if sender.peer_report]
 
     def _lay_out(self) -> None:
-        self._lanes = self.plan.packetizers(0, self.epoch)
+        self._packetizers = self.plan.packetizers(0, self.epoch)
         for sender in self._senders:
             sender.outbox.begin(self.origin, self.end)
 
     def pause(self, paused: bool, now: int) -> None:
         """What is queued stays so, and is withdrawn as its time comes: a slot may outlast the pause."""
         if paused != self.paused:
-            for sender, lane in zip(self._senders, self._lanes, strict=True):
+            for sender, packetizer in zip(self._senders, self._packetizers, strict=True):
                 sender.outbox.pause_until(clock.NEVER if paused else now)
                 if self.paused:
-                    lane.skip(self.slot_at(now))
+                    packetizer.skip(self.slot_at(now))
         self.paused = paused
 
     def switch(self, plan: Plan) -> None:
-        slot = max(lane.slot for lane in self._lanes)
-        passed = 0 if plan.unpaced else sum(lane.skip(slot) for lane in self._lanes)
-        self.books.totals.skipped += 0 if self.paused else passed
-        self.plan, self._lanes = plan, plan.packetizers(slot, self.epoch)
+        slot = max(packetizer.slot for packetizer in self._packetizers)
+        passed = 0 if plan.unpaced else sum(packetizer.skip(slot) for packetizer in self._packetizers)
+        self.recorder.totals.skipped += 0 if self.paused else passed
+        self.plan, self._packetizers = plan, plan.packetizers(slot, self.epoch)
         self._forget_final()
 
     def service(self, now: int, lead: int) -> None:
         idle = True
         for sender in self._senders:
-            self.books.totals.errors += sender.tend(now)
+            self.recorder.totals.errors += sender.tend(now)
         self._harvest(now)
-        for sender, lane in zip(self._senders, self._lanes, strict=True):
+        for sender, packetizer in zip(self._senders, self._packetizers, strict=True):
             box = sender.outbox
             if box.limit_reached:
                 continue
             if self.paused:
-                lane.skip(self.slot_at(now))
+                packetizer.skip(self.slot_at(now))
                 self._forget_final()
             elif self.plan.unpaced:
-                self._feed(box, lane, lane.slot + 2**20, MOST_QUEUED_UNPACED)
+                self._feed(box, packetizer, packetizer.slot + 2**20, MOST_QUEUED_UNPACED)
             else:
-                self._feed_paced(box, lane, now, lead)
-            drained = self.plan.unpaced or (box.backlog == 0 and lane.slot >= self.slot_at(self.end))
+                self._feed_paced(box, packetizer, now, lead)
+            drained = self.plan.unpaced or (box.backlog == 0 and packetizer.slot >= self.slot_at(self.end))
             idle &= now >= self.end and drained
         self.finished = idle
 
-    def _feed_paced(self, box: outbox.Outbox, lane: Packetizer, now: int, lead: int) -> None:
-        if lane.slot < self.slot_at(now - outbox.CATCH_UP):
+    def _feed_paced(self, box: outbox.Outbox, packetizer: Packetizer, now: int, lead: int) -> None:
+        if packetizer.slot < self.slot_at(now - outbox.CATCH_UP):
             # Frozen, or asked for more than can be sent: these slots are counted, not played.
-            self.books.totals.skipped += lane.skip(self.slot_at(now))
+            self.recorder.totals.skipped += packetizer.skip(self.slot_at(now))
             self._forget_final()
-        self._feed(box, lane, self.slot_at(now + lead + self.slot_ns), MOST_QUEUED)
-        if lane.slot == self.plan.slots:
+        self._feed(box, packetizer, self.slot_at(now + lead + self.slot_ns), MOST_QUEUED)
+        if packetizer.slot == self.plan.slots:
             box.announce_total(box.queued)
 
-    def _feed(self, box: outbox.Outbox, lane: Packetizer, until_slot: int, most: int) -> None:
-        most //= len(self._lanes)
-        while lane.slot < until_slot and box.backlog < most and box.has_room:
-            box.put(lane.packets(until_slot, min(CHUNK_PACKETS, most), self.origin))
+    def _feed(self, box: outbox.Outbox, packetizer: Packetizer, until_slot: int, most: int) -> None:
+        most //= len(self._packetizers)
+        while packetizer.slot < until_slot and box.backlog < most and box.has_room:
+            box.put(packetizer.packets(until_slot, min(CHUNK_PACKETS, most), self.origin))
 
     def _forget_final(self) -> None:
         for sender in self._senders:
@@ -204,14 +204,14 @@ class PacketRun(Run):
         from_ns = self.origin + self._open_slot * self.slot_ns
         for sender in self._senders:
             for stretch in sender.outbox.harvest():
-                self.books.totals.tally(*stretch, not self.plan.unpaced, from_ns, self.slot_ns, slots)
+                self.recorder.totals.tally(*stretch, not self.plan.unpaced, from_ns, self.slot_ns, slots)
         if current > self._open_slot:
-            self.books.on_counts(self._counts(self._open_slot, slots[0, :-1], slots[1, :-1]))
+            self.recorder.on_counts(self._counts(self._open_slot, slots[0, :-1], slots[1, :-1]))
         self._open_slot, self._open_counts = current, slots[:, -1]
 
     def _jump(self, failed: Run, slot: int) -> None:
         assert isinstance(failed, PacketRun)
-        self._lanes, self._open_slot = self.plan.packetizers(slot, self.epoch), slot
+        self._packetizers, self._open_slot = self.plan.packetizers(slot, self.epoch), slot
         self._forget_final()
         for sender, old in zip(self._senders, failed._senders, strict=True):
             sender.outbox.take_over(old.outbox)
@@ -226,13 +226,15 @@ class PacketRun(Run):
 class CountsRun(Run):
     """Counts for a peer, or for the daemon's own WebSocket alone. A slot is told once it is over."""
 
-    def __init__(self, prepared: Prepared, books: Books) -> None:
-        super().__init__(prepared, books)
-        self._sender = self.to and CountsSender(self.plan.settings, self.to, books.totals, books.on_error)
+    def __init__(self, prepared: Prepared, recorder: Recorder) -> None:
+        super().__init__(prepared, recorder)
+        self._sender = self.to and CountsSender(
+            self.plan.settings, self.to, recorder.totals, recorder.on_error
+        )
 
     async def ready(self) -> None:
         if self._sender:
-            await self._sender.courier.start()
+            await self._sender.reconnector.start()
 
     def _lay_out(self) -> None:
         self._series = Series(self.plan, self.epoch)
@@ -242,10 +244,10 @@ class CountsRun(Run):
         self._series.switch(plan)
 
     def service(self, now: int, lead: int) -> None:
-        series, totals = self._series, self.books.totals
+        series, totals = self._series, self.recorder.totals
         if self.paused:
             silence = np.zeros(min(self.slot_at(now) - series.slot, CHUNK), np.int64)
-            self.books.on_counts(self._counts(self.slot_at(now) - len(silence), silence, silence))
+            self.recorder.on_counts(self._counts(self.slot_at(now) - len(silence), silence, silence))
             series.skip(self.slot_at(now))
         totals.skipped += series.skip(self.slot_at(now - COUNTS_CATCH_UP - self.slot_ns))
         while series.slot < self.slot_at(now) and not series.ended:
@@ -254,7 +256,7 @@ class CountsRun(Run):
                 self._sender.send(counts)
             else:
                 totals.add_sent(counts.packets, counts.bytes)
-            self.books.on_counts(counts)
+            self.recorder.on_counts(counts)
         self.finished = series.ended
 
     def _jump(self, failed: Run, slot: int) -> None:
@@ -267,16 +269,16 @@ class CountsRun(Run):
             await self._sender.close()
 
 
-async def open_run(prepared: Prepared, books: Books, pacers: Pacers) -> Run:
+async def open_run(prepared: Prepared, recorder: Recorder, pacers: Pacers) -> Run:
     """Open its sockets. Nothing is connected until `ready`, or sent until `begin`."""
     settings = prepared.plan.settings
     if not (prepared.to and settings.to and settings.sends_packets):
-        return CountsRun(prepared, books)
+        return CountsRun(prepared, recorder)
     senders: list[Sender] = []
     try:
-        for own, lane in zip(settings_of_flows(settings), prepared.plan.lanes, strict=True):
-            senders.append(sender_class(settings.to)(own, prepared.to, lane.count, books.on_error, pacers))
-        return PacketRun(prepared, books, senders)
+        for own, flow in zip(settings_of_flows(settings), prepared.plan.flows, strict=True):
+            senders.append(sender_class(settings.to)(own, prepared.to, flow.count, recorder.on_error, pacers))
+        return PacketRun(prepared, recorder, senders)
     except BaseException:
         await asyncio.gather(*(sender.close(0) for sender in senders))
         raise

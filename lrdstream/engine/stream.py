@@ -7,8 +7,8 @@ from typing import Any, Literal
 
 from lrdstream.engine.history import History
 from lrdstream.engine.preparation import Prepared
-from lrdstream.engine.runs import Books, Run, open_run
-from lrdstream.engine.subscribers import Audience
+from lrdstream.engine.runs import Recorder, Run, open_run
+from lrdstream.engine.subscribers import Subscribers
 from lrdstream.engine.throttle import ThrottledLog, log
 from lrdstream.net import clock
 from lrdstream.net.counts import Counts
@@ -32,7 +32,7 @@ class Stream:
     def __init__(self, name: str, prepared: Prepared, pacers: Pacers) -> None:
         self.name = name
         self.totals = Totals()
-        self.audience = Audience()
+        self.subscribers = Subscribers()
         self.last_error: str | None = None
         self.tap: Callable[[Counts], None] | None = None  # is told every slot
         self.restarts = 0
@@ -74,7 +74,7 @@ class Stream:
         if same_way and self._phase == "running" and not self._ending:
             return None
         return await open_run(
-            prepared, Books(self.name, self.totals, self._on_counts, self._on_error), self._pacers
+            prepared, Recorder(self.name, self.totals, self._on_counts, self._on_error), self._pacers
         )
 
     async def follow(self, prepared: Prepared, run: Run | None, not_before: float = 0.0) -> None:
@@ -84,7 +84,7 @@ class Stream:
         old, warned, self.prepared = self.settings, self.warnings if self._run else [], prepared
         if (old.slot, old.window_slots) != (self.settings.slot, self.settings.window_slots):
             self.meter, self.history = Meter(self.settings), History(self.settings.slot)
-        self.meter.octaves = self.plan.octaves if self.plan.course.steady else None
+        self.meter.octaves = self.plan.octaves if self.plan.profile.steady else None
         if run:
             self._earlier_seconds, self._run, self._ending, self._phase = self.seconds, run, None, "running"
             moment = max(time.time(), not_before)
@@ -156,7 +156,7 @@ class Stream:
             self._backoff = min(2 * self._backoff, LONGEST_BACKOFF)
             self.restarts += 1
             try:
-                fresh = self._run = await open_run(self.prepared, run.books, self._pacers)
+                fresh = self._run = await open_run(self.prepared, run.recorder, self._pacers)
                 fresh.take_over(run, clock.now() + START_DELAY)
                 await fresh.ready()
             except Exception as again:
@@ -228,12 +228,12 @@ class Stream:
             "errors": totals.errors,
             "last_error": self.last_error,
             "seed": plan.seed,
-            "mean_size": plan.deck.mean,
+            "mean_size": plan.size_cycle.mean,
             "packets_per_second": packet_rate,
             "bytes_per_second": byte_rate,
             "target_bytes_per_second": rate,
             "mean_lateness_seconds": totals.lateness_seconds / timed if timed else None,
-            "subscribers": len(self.audience),
+            "subscribers": len(self.subscribers),
             "hurst": {"target": target, "expected": expected, **self.meter.hurst()},
         }
 
@@ -241,7 +241,7 @@ class Stream:
         if not self.settings.paused:  # a pause is no part of the traffic's H
             self.meter.add(counts.packets)
         self.history.add(counts.bytes)
-        self.audience.publish(counts)
+        self.subscribers.publish(counts)
         if self.tap:
             self.tap(counts)
 

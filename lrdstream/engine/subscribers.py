@@ -92,7 +92,7 @@ class _Group:
             self._first_step, self._held = self._first_step + len(ready), self._held[:, len(ready) :]
 
 
-class Audience:
+class Subscribers:
     def __init__(self) -> None:
         self._groups: dict[float, _Group] = {}
 

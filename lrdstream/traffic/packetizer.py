@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from lrdstream.numerics import Floats, Ints, kernel
-from lrdstream.traffic.deck import Deck
+from lrdstream.traffic.size_cycle import SizeCycle
 
 BLOCK = 1024
 DUE, SIZE = 0, 1  # rows of an array of packets; a third is left for the sender
@@ -18,15 +18,15 @@ DUE, SIZE = 0, 1  # rows of an array of packets; a third is left for the sender
 
 class Packetizer:
     def __init__(
-        self, take_work: Callable[[int], Floats], deck: Deck, slot_ns: int, first_slot: int = 0
+        self, take_work: Callable[[int], Floats], cycle: SizeCycle, slot_ns: int, first_slot: int = 0
     ) -> None:
         self.allowed = 2**62  # packets that may still be handed out
         self._take_work = take_work
-        self._deck = deck
+        self._cycle = cycle
         self._slot_ns = slot_ns
         self.slot = first_slot  # the first slot that is not yet wholly handed out
         self._block_slot = first_slot - BLOCK
-        self._work = np.full(BLOCK + 1, deck.sizes[0] / 2)  # running total at each slot boundary
+        self._work = np.full(BLOCK + 1, cycle.sizes[0] / 2)  # running total at each slot boundary
         self._load_block()
 
     def counts(self, slots: int) -> tuple[Ints, Ints]:
@@ -37,7 +37,7 @@ class Packetizer:
             start, stop = self._span(self.slot + slots - done)
             edges = np.minimum(self._covered[start : stop + 1], self._next + self.allowed)
             edges[0] = self._next
-            totals = self._deck.bytes_in(edges)
+            totals = self._cycle.bytes_in(edges)
             np.subtract(edges[1:], edges[:-1], out=packets[done : done + stop - start])
             np.subtract(totals[1:], totals[:-1], out=sizes[done : done + stop - start])
             done += stop - start
@@ -62,7 +62,7 @@ class Packetizer:
         packets = np.empty((3, last - self._next), np.int64)
         base = origin_ns + self._block_slot * self._slot_ns
         reached = _place(
-            self._work, self._covered, self._deck.prefix, start, self._next, base, self._slot_ns, packets
+            self._work, self._covered, self._cycle.prefix, start, self._next, base, self._slot_ns, packets
         )
         self._move(stop if last == self._covered[stop] else reached, last)
         return packets
@@ -76,11 +76,11 @@ class Packetizer:
         self.slot, self._next = self._block_slot + slot_in_block, packet
 
     def _load_block(self) -> None:
-        # Whole cycles of the deck are dropped from the total, so that it never loses precision.
-        self._work[0] = self._work[-1] % self._deck.total
+        # Whole cycles of sizes are dropped from the total, so that it never loses precision.
+        self._work[0] = self._work[-1] % self._cycle.total
         self._work[1:] = self._take_work(BLOCK)
         np.cumsum(self._work, out=self._work)
-        self._covered = self._deck.packets_in(self._work)
+        self._covered = self._cycle.packets_in(self._work)
         self._block_slot += BLOCK
         self._move(0, int(self._covered[0]))
 
@@ -97,12 +97,12 @@ def _place(
     packets: Ints,
 ) -> int:
     """Fill `packets`, from number `first` of the block on, and return the slot of the last."""
-    cards = len(prefix) - 1
-    card = first % cards
-    total = first // cards * prefix[cards] + prefix[card]
+    length = len(prefix) - 1
+    place = first % length
+    total = first // length * prefix[length] + prefix[place]
     for index in range(packets.shape[1]):
-        size = prefix[card + 1] - prefix[card]
-        card = card + 1 if card + 1 < cards else 0
+        size = prefix[place + 1] - prefix[place]
+        place = place + 1 if place + 1 < length else 0
         total += size
         while covered[slot + 1] <= first + index:
             slot += 1

@@ -16,11 +16,11 @@ from lrdstream.estimators.logscale import Octaves
 from lrdstream.models import model_class
 from lrdstream.schema import Schema
 from lrdstream.traffic.calibration import Conditions, Recipe, Shape, calibrated
-from lrdstream.traffic.course import Course
-from lrdstream.traffic.deck import deck_of
 from lrdstream.traffic.packetizer import Packetizer
+from lrdstream.traffic.profile import Profile
 from lrdstream.traffic.scales import deepest_octave, octaves_for
 from lrdstream.traffic.settings import StreamSettings
+from lrdstream.traffic.size_cycle import size_cycle_of
 from lrdstream.traffic.units import format_duration
 from lrdstream.traffic.workload import Stage, Workload, stage_at
 
@@ -28,7 +28,7 @@ NOTABLE_MISS = 0.02
 
 
 @dataclass(frozen=True)
-class Lane:
+class FlowPlan:
     """One flow's share of a stream."""
 
     share: float
@@ -62,13 +62,13 @@ class Plan:
         self.settings = settings
         self.seed = next(s for s in (settings.seed, seed, secrets.randbits(32)) if s is not None)
         self.slots = round(settings.duration / settings.slot) if settings.duration else None
-        self.deck = deck_of(settings.sizes)
+        self.size_cycle = size_cycle_of(settings.sizes)
         self.unpaced = settings.rate.unpaced
-        self.bytes_per_second = settings.rate.bytes_per_second(self.deck.mean)
+        self.bytes_per_second = settings.rate.bytes_per_second(self.size_cycle.mean)
         self.packets_per_slot = (
-            1e3 if self.unpaced else self.bytes_per_second / self.deck.mean * settings.slot
+            1e3 if self.unpaced else self.bytes_per_second / self.size_cycle.mean * settings.slot
         )
-        self.busiest = settings.highest_rate / self.deck.mean  # packets a second
+        self.busiest = settings.highest_rate / self.size_cycle.mean  # packets a second
         self._kind = kind = model_class(settings.model)
         params = self._params(1.0)
         with located("schedule: "):
@@ -76,19 +76,19 @@ class Plan:
                 kind.checked_hurst(params, step.hurst)
         hurst = kind.checked_hurst(params, settings.hurst)
         self.target = None if math.isnan(hurst) or self.unpaced else hurst
-        self.course = Course(settings, self.target)
+        self.profile = Profile(settings, self.target)
         self._finest = kind.finest_scale(params)
         self.octaves = self._octaves(1.0)
 
-        flows = settings.flows
-        sources = split(max(settings.sources, flows), [1] * flows) if kind.has_sources else [1] * flows
-        counts = split(settings.count, sources) if settings.count else [None] * flows
+        parts = settings.flows
+        sources = split(max(settings.sources, parts), [1] * parts) if kind.has_sources else [1] * parts
+        counts = split(settings.count, sources) if settings.count else [None] * parts
         stages = {each: self._stages(each / sum(sources), each) for each in set(sources)}
-        self.lanes = [
-            Lane(each / sum(sources), stages[each], count)
+        self.flows = [
+            FlowPlan(each / sum(sources), stages[each], count)
             for each, count in zip(sources, counts, strict=True)
         ]
-        self._exact_scales = [self._exact_scale(index) for index in range(flows) if settings.exact_rate]
+        self._exact_scales = [self._exact_scale(index) for index in range(parts) if settings.exact_rate]
 
     def _params(self, share: float) -> Schema:
         with located("params."):
@@ -102,15 +102,15 @@ class Plan:
         settings = self.settings
         horizon = round(settings.horizon / settings.slot) if settings.horizon else None
         recipe = Recipe(settings.model, self._params(share), sources, horizon, settings.slot)
-        peak = settings.peak.bytes_per_second(self.deck.mean) if settings.peak else math.inf
+        peak = settings.peak.bytes_per_second(self.size_cycle.mean) if settings.peak else math.inf
         ceiling = peak / settings.highest_rate if peak < math.inf else None
-        whole = self._kind.whole_packets and not settings.params and len(self.deck.sizes) == 1
+        whole = self._kind.whole_packets and not settings.params and len(self.size_cycle.sizes) == 1
         stages = []
-        for first_slot, factor, hurst in self.course.stages():
+        for first_slot, factor, hurst in self.profile.stages():
             budget.check()
-            factor, target = (factor or 1.0) * self.course.daily_mean, self.target and hurst
+            factor, target = (factor or 1.0) * self.profile.daily_mean, self.target and hurst
             rate = self.packets_per_slot * share * factor
-            octaves, rounding = self._octaves(factor), 0 if whole else self.deck.rounding
+            octaves, rounding = self._octaves(factor), 0 if whole else self.size_cycle.rounding
             measurable = octaves[1] <= deepest_octave(settings)
             if not measurable:  # then the work is calibrated as if packets were plentiful
                 octaves, rounding = octaves_for(settings, math.inf), 0
@@ -121,21 +121,21 @@ class Plan:
         return stages
 
     def _workload(self, index: int, first_slot: int = 0, epoch: float = 0.0) -> Workload:
-        lane = self.lanes[index]
-        factors = None if self.course.steady else partial(self.course.factors, epoch=epoch)
+        flow = self.flows[index]
+        factors = None if self.profile.steady else partial(self.profile.factors, epoch=epoch)
         seed = np.random.SeedSequence(self.seed, spawn_key=(index, first_slot))
         return Workload(
-            lane.stages, self.packets_per_slot * self.deck.mean * lane.share, factors, seed, first_slot
+            flow.stages, self.packets_per_slot * self.size_cycle.mean * flow.share, factors, seed, first_slot
         )
 
     def _exact_scale(self, index: int) -> float:
         """Play the run in advance and rescale it. Under a peak, that takes a few rounds."""
         assert self.slots
         packets = self.packets_per_slot * self.slots
-        before_lane = sum(lane.share for lane in self.lanes[:index])
+        before_flow = sum(flow.share for flow in self.flows[:index])
         wanted = (
-            round(packets * (before_lane + self.lanes[index].share)) - round(packets * before_lane)
-        ) * self.deck.mean
+            round(packets * (before_flow + self.flows[index].share)) - round(packets * before_flow)
+        ) * self.size_cycle.mean
         scale, before = 1.0, (0.0, 0.0)
         for _ in range(40):
             workload = self._workload(index)
@@ -163,27 +163,27 @@ class Plan:
         return other
 
     def packetizers(self, first_slot: int = 0, epoch: float | None = None) -> list[Packetizer]:
-        """One for each lane. Those that begin at a later slot take a path of their own.
+        """One for each flow. Those that begin at a later slot take a path of their own.
 
         `epoch` is the Unix time of slot 0, for the daily profile: by default `start`, or midnight.
         """
         if epoch is None:
             epoch = (self.settings.start.unix if self.settings.start else None) or 0.0
         made = []
-        for index in range(len(self.lanes)):
+        for index in range(len(self.flows)):
             workload = self._workload(index, first_slot, epoch)
             if self._exact_scales and first_slot == 0:
                 workload.scale = self._exact_scales[index]
-            made.append(Packetizer(workload.take, self.deck, self.settings.slot_ns, first_slot))
+            made.append(Packetizer(workload.take, self.size_cycle, self.settings.slot_ns, first_slot))
         return made
 
     def aims(self, slot: int, epoch: float) -> tuple[float | None, float | None, float | None]:
         """Mean bytes a second, target H and expected H, in one slot."""
         if self.unpaced:
             return None, None, None
-        stages = self.lanes[0].stages
+        stages = self.flows[0].stages
         stage = stages[stage_at(stages, slot)]
-        factor = 1.0 if self.course.steady else float(self.course.factors(np.array([slot + 0.0]), epoch)[0])
+        factor = 1.0 if self.profile.steady else float(self.profile.factors(np.array([slot + 0.0]), epoch)[0])
         return self.bytes_per_second * factor, stage.target, stage.shape.expected
 
     @property
@@ -198,8 +198,8 @@ class Plan:
     def mean_spread(self, seconds: float) -> float:
         """How far, as a share of the rate, the mean of nine runs in ten of this length strays at most."""
         slots = max(seconds / self.settings.slot, 1)
-        variance = sum(lane.share**2 * lane.shape.mean_variance(slots) for lane in self.lanes)
-        whole_packets = self.deck.rounding / (self.packets_per_slot * slots) ** 2 if variance else 0
+        variance = sum(flow.share**2 * flow.shape.mean_variance(slots) for flow in self.flows)
+        whole_packets = self.size_cycle.rounding / (self.packets_per_slot * slots) ** 2 if variance else 0
         return 1.645 * math.sqrt(variance + whole_packets)
 
     def mean_spreads(self) -> list[tuple[float, float]]:
@@ -224,7 +224,7 @@ class Plan:
             needed = format_duration(2 ** (self.octaves[0] + 7) * settings.slot, 2)
             notes.append(f"at this rate the window is too short to measure H; window = {needed} would do")
         misses = (
-            _miss(stage) if settings.calibrate else stage.shape.model.caveat for stage in self.lanes[0].stages
+            _miss(stage) if settings.calibrate else stage.shape.model.caveat for stage in self.flows[0].stages
         )
         return notes + [miss for miss in misses if miss][:1]
 

@@ -1,4 +1,4 @@
-"""A model scaled to a rate, and led along its course: the bytes of work in each slot."""
+"""A model scaled to a rate, and led along its profile: the bytes of work in each slot."""
 
 from bisect import bisect_right
 from collections.abc import Callable

@@ -15,7 +15,7 @@ from lrdstream.daemon.control import Controller
 from lrdstream.daemon.notify import feed_watchdog
 from lrdstream.engine.engine import Engine
 from lrdstream.engine.preparation import prepare
-from lrdstream.engine.runs import Books, PacketRun
+from lrdstream.engine.runs import PacketRun, Recorder
 from lrdstream.net.clock import SECOND
 from lrdstream.net.sending import pacer
 from lrdstream.net.sending.outbox import wipe
@@ -39,7 +39,7 @@ def test_a_failing_stream_restarts_and_takes_no_other_down(monkeypatch, caplog):
     broken, packets = [False], Packetizer.packets
 
     def faulty(self, *arguments):
-        if broken[0] and self._deck.mean == 99:
+        if broken[0] and self._cycle.mean == 99:
             raise ZeroDivisionError("a bug")
         return packets(self, *arguments)
 
@@ -122,7 +122,7 @@ def simulated(**keys):
     settings = StreamSettings.parse({"model": "constant", "to": "udp://127.0.0.1:9", **keys})
     sender, totals, told = Punctual(settings), Totals(), {}
     run = PacketRun(
-        prepare(settings), Books("s", totals, lambda counts: told.update(last=counts), print), [sender]
+        prepare(settings), Recorder("s", totals, lambda counts: told.update(last=counts), print), [sender]
     )
     run.begin(10**15)
     return run, sender, totals, told

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from lrdstream.traffic.deck import Deck
 from lrdstream.traffic.packetizer import Packetizer
 from lrdstream.traffic.plan import Plan
 from lrdstream.traffic.series import Series
 from lrdstream.traffic.settings import StreamSettings
+from lrdstream.traffic.size_cycle import SizeCycle
 from lrdstream.traffic.sizes import Sizes
 
 SLOTS, SLOT_NS = 3000, 10**6
@@ -15,8 +15,8 @@ def packetizer(size):
     rng = np.random.default_rng(1)
     work = rng.exponential(900, 4096) * (rng.random(4096) < 0.6)
     pieces = iter(np.split(work, 4))
-    deck = Deck(Sizes.parse(size))
-    return Packetizer(lambda _: next(pieces), deck, SLOT_NS), work[:SLOTS], deck
+    cycle = SizeCycle(Sizes.parse(size))
+    return Packetizer(lambda _: next(pieces), cycle, SLOT_NS), work[:SLOTS], cycle
 
 
 def naive_packets(work, sizes):
@@ -32,8 +32,8 @@ def naive_packets(work, sizes):
 @pytest.mark.parametrize("size", [1200, 64, "imix", "64..1400", "100:0.3,900:0.7"])
 @pytest.mark.parametrize("most", [3, 10**6])
 def test_packets_counts_and_skips_match_a_naive_loop(size, most):
-    source, work, deck = packetizer(size)
-    times, sizes = naive_packets(work, deck.sizes)
+    source, work, cycle = packetizer(size)
+    times, sizes = naive_packets(work, cycle.sizes)
     pieces = []
     for until in (1, 700, 1024, SLOTS):
         while source.slot < until:
@@ -49,7 +49,7 @@ def test_packets_counts_and_skips_match_a_naive_loop(size, most):
 
 
 def test_imix_is_seven_four_one():
-    sizes, counts = np.unique(Deck(Sizes.parse("imix")).sizes, return_counts=True)
+    sizes, counts = np.unique(SizeCycle(Sizes.parse("imix")).sizes, return_counts=True)
     assert (list(sizes), list(counts)) == ([18, 548, 1472], [7, 4, 1])
 
 

@@ -58,7 +58,7 @@ def test_the_longest_time_that_a_message_states_is_accepted(slot):
 @pytest.mark.parametrize("hurst", [0.50001, 0.99999])
 def test_h_is_not_rounded_out_of_its_range(hurst):
     plan = Plan(settings(hurst=hurst, calibrate=False))
-    assert plan.lanes[0].shape.model.hurst == pytest.approx(hurst, abs=1e-4)
+    assert plan.flows[0].shape.model.hurst == pytest.approx(hurst, abs=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -28,10 +28,10 @@ def write_pcap(file: BinaryIO, plan: Plan) -> Iterator[tuple[Ints, Ints]]:
         raise InputError(
             f"size = {settings.size}: a capture needs at least {settings.smallest_payload} bytes"
         )
-    (template, to), sequences = _template(plan), np.zeros(len(plan.lanes), np.int64)
+    (template, to), sequences = _template(plan), np.zeros(len(plan.flows), np.int64)
     file.write(_FILE_HEADER)
     counted, timed = Series(plan), Series(plan)
-    step = int(np.clip(2**23 / (plan.packets_per_slot * (plan.deck.mean + len(template))), 1, 2**16))
+    step = int(np.clip(2**23 / (plan.packets_per_slot * (plan.size_cycle.mean + len(template))), 1, 2**16))
     while not counted.ended:
         counts = counted.counts(step)
         packets = timed.packets(counted.slot)
@@ -72,18 +72,18 @@ def _checksum(buffer: Bytes, start: int, stop: int, total: int) -> int:
 def _fill(records: Bytes, template: Bytes, packets: Ints, sequences: Ints, wire_code: int, to: Ints) -> None:
     at, ipv4 = 0, get(template, _IP - 2, 2) == 0x0800
     for index in range(packets.shape[1]):
-        time, size, lane = packets[0, index], packets[1, index], packets[2, index]
+        time, size, flow = packets[0, index], packets[1, index], packets[2, index]
         for offset in range(len(template)):
             records[at + offset] = template[offset]
         ip, payload = at + _IP, at + len(template)
         for field, value in enumerate((time // SECOND, time % SECOND)):
             put(records, at + 4 * field, 4, value)
             put(records, at + 8 + 4 * field, 4, len(template) - _RECORD + size)
-        put(records, payload - 8, 2, FIRST_SOURCE_PORT + lane)
+        put(records, payload - 8, 2, FIRST_SOURCE_PORT + flow)
         put(records, payload - 4, 2, size + 8)
         put(records, ip + (2 if ipv4 else 4), 2, size + (28 if ipv4 else 8))
-        wire.encode(records, payload, wire_code, size, lane + 1, sequences[lane], time, wire.UNKNOWN, to)
-        sequences[lane] += 1
+        wire.encode(records, payload, wire_code, size, flow + 1, sequences[flow], time, wire.UNKNOWN, to)
+        sequences[flow] += 1
         if ipv4:
             put(records, ip + 10, 2, _checksum(records, ip, ip + 20, 0))
         covered = payload + min(size, wire.LONGEST_HEADER)  # the rest is zeros

@@ -36,7 +36,7 @@ class Channel(ABC):
     async def close(self) -> None: ...
 
 
-class Courier:
+class Reconnector:
     """Runs `work` while the channel is open, and opens it again with back-off when it is not."""
 
     def __init__(self, channel: Channel, work: Callable[[], Awaitable[None]], on_error: OnError) -> None:
@@ -52,7 +52,7 @@ class Courier:
             await asyncio.wait_for(self._tried.wait(), FIRST_ATTEMPT_WAIT)
 
     def check(self) -> None:
-        """Raise what ended the courier, if something did."""
+        """Raise what ended the reconnector, if something did."""
         if self._task and self._task.done():
             self._task.result()
 

@@ -4,7 +4,7 @@ import asyncio
 from collections import deque
 
 from lrdstream.net.counts import LONGEST_DATAGRAM, LONGEST_MESSAGE, Counts
-from lrdstream.net.sending.channel import Courier, OnError
+from lrdstream.net.sending.channel import OnError, Reconnector
 from lrdstream.net.sending.sender import sender_class
 from lrdstream.net.sending.totals import Totals
 from lrdstream.net.sockets import Endpoint
@@ -23,11 +23,11 @@ class CountsSender:
         self._waiting: deque[tuple[str, Counts]] = deque()
         self._wake = asyncio.Event()
         self._channel = sender_class(settings.to).Channel(settings, to)
-        self.courier = Courier(self._channel, self._pump, on_error)
+        self.reconnector = Reconnector(self._channel, self._pump, on_error)
 
     def send(self, counts: Counts) -> None:
-        self.courier.check()
-        if not self.courier.connected:
+        self.reconnector.check()
+        if not self.reconnector.connected:
             self._totals.failed += int(counts.packets.sum())
         elif len(self._waiting) >= MOST_WAITING:
             self._totals.skipped += int(counts.packets.sum())
@@ -37,9 +37,9 @@ class CountsSender:
 
     async def close(self) -> None:
         for _ in range(30):
-            if self._waiting and self.courier.connected:
+            if self._waiting and self.reconnector.connected:
                 await asyncio.sleep(0.01)
-        await self.courier.close()
+        await self.reconnector.close()
         self._totals.skipped += sum(int(part.packets.sum()) for _, part in self._waiting)
 
     async def _pump(self) -> None:

@@ -9,10 +9,10 @@ import numpy as np
 
 from lrdstream.net import clock, wire
 from lrdstream.net.sending import outbox
-from lrdstream.net.sending.channel import Channel, Courier, OnError
+from lrdstream.net.sending.channel import Channel, OnError, Reconnector
 from lrdstream.net.sending.outbox import CATCH_UP, Outbox, wipe
 from lrdstream.net.sending.pacer import Pacers
-from lrdstream.net.sending.timer import Alarm
+from lrdstream.net.sending.timer import Timer
 from lrdstream.net.sockets import Endpoint
 from lrdstream.traffic.address import Url
 from lrdstream.traffic.settings import StreamSettings
@@ -73,23 +73,23 @@ class ConnectedSender(Sender):
     ) -> None:
         super().__init__(settings, to, limit, on_error, pacers)
         self._channel = self.Channel(settings, to)
-        self._alarm, self._grid = Alarm(), WAKE_GRID[settings.pacing]
-        self._courier = Courier(self._channel, self._pump, on_error)
+        self._timer, self._grid = Timer(), WAKE_GRID[settings.pacing]
+        self._reconnector = Reconnector(self._channel, self._pump, on_error)
 
     async def ready(self) -> None:
-        await self._courier.start()
+        await self._reconnector.start()
 
     def tend(self, now: int) -> int:
-        self._courier.check()
-        if self._courier.connected:
+        self._reconnector.check()
+        if self._reconnector.connected:
             self.outbox.give_up(now - CATCH_UP, outbox.SKIPPED)
         else:
             self.outbox.give_up(now, outbox.FAILED)
         return 0
 
     async def close(self, stopped: int) -> None:
-        await self._courier.close()
-        self._alarm.close()
+        await self._reconnector.close()
+        self._timer.close()
         self.outbox.give_up(stopped, outbox.SKIPPED)
 
     async def _pump(self) -> None:
@@ -102,7 +102,7 @@ class ConnectedSender(Sender):
             if wake <= now:
                 await asyncio.sleep(0)
             else:
-                await self._alarm.sleep_until(wake + -(wake + clock.wall_offset()) % self._grid)
+                await self._timer.sleep_until(wake + -(wake + clock.wall_offset()) % self._grid)
 
     @abstractmethod
     async def _send_some(self, now: int) -> bool:

@@ -13,7 +13,7 @@ from lrdstream.net import clock, libc
 _ABSOLUTE = 1
 
 
-class Alarm:
+class Timer:
     def __init__(self) -> None:
         self._libc = ctypes.CDLL(None)
         self._fd = (

@@ -12,12 +12,12 @@ from lrdstream.numerics import Floats, Ints
 from lrdstream.traffic.sizes import Sizes
 
 _GOLDEN = (5**0.5 - 1) / 2
-_CARDS = 10_000
+_LONGEST = 10_000
 
 
-class Deck:
+class SizeCycle:
     def __init__(self, sizes: Sizes) -> None:
-        ordered = _cards(sizes)
+        ordered = _in_order(sizes)
         self.sizes = np.empty_like(ordered)
         self.sizes[np.argsort(np.arange(len(ordered)) * _GOLDEN % 1)] = ordered
         self.prefix = np.r_[0, np.cumsum(self.sizes)]
@@ -48,14 +48,14 @@ class Deck:
 
 
 @lru_cache(maxsize=64)
-def deck_of(sizes: Sizes) -> Deck:
-    return Deck(sizes)
+def size_cycle_of(sizes: Sizes) -> SizeCycle:
+    return SizeCycle(sizes)
 
 
-def _cards(sizes: Sizes) -> Ints:
+def _in_order(sizes: Sizes) -> Ints:
     if sizes.is_range or sizes.smallest == sizes.largest:
         return np.arange(sizes.smallest, sizes.largest + 1)
     values, weights = (np.array(column) for column in zip(*sizes.table, strict=True))
-    if (weights % 1).any() or weights.sum() > _CARDS:
-        weights = np.maximum(np.round(weights / weights.sum() * _CARDS), 1)
+    if (weights % 1).any() or weights.sum() > _LONGEST:
+        weights = np.maximum(np.round(weights / weights.sum() * _LONGEST), 1)
     return np.repeat(values, weights.astype(np.int64))

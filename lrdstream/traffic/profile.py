@@ -14,14 +14,14 @@ HURST_STEP = 0.02  # a ramp of H goes in steps of at most this
 RATE_STAGES = 4  # in a ramp of rate, each calibrated for its own rate
 
 
-class Course:
+class Profile:
     def __init__(self, settings: StreamSettings, hurst: float | None) -> None:
         self.steady = not (settings.schedule or settings.daily)
         self._slot, self._daily = settings.slot, settings.daily
         # The profile depends on the time of day, so calibration goes by its mean.
         times, levels = np.array(settings.daily or [(0, 1.0)]).T
         self.daily_mean = float(np.interp(np.arange(0, DAY, 60), times, levels, period=DAY).mean())
-        self._profile = times, levels
+        self._daily_curve = times, levels
         self._lowest = 0.5 if model_class(settings.model).allows_white else 0.5001
         size = settings.sizes.mean
         points = [(0.0, 1.0, hurst or 0.0)]  # slot, rate over the first rate, H
@@ -41,7 +41,7 @@ class Course:
         """The rate in these slots over the first rate. `epoch` is the Unix time of slot 0."""
         factors = np.interp(slots + 1e-6, self._slots, self._factors)
         if self._daily:
-            factors *= np.interp(epoch + slots * self._slot, *self._profile, period=DAY)
+            factors *= np.interp(epoch + slots * self._slot, *self._daily_curve, period=DAY)
         return np.asarray(factors)
 
     def stages(self) -> Iterator[tuple[int, float, float]]:
