@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lrdstream.analysis.reports import BacklogReport, NorrosReport, QueueReport
 from lrdstream.analysis.survey import as_trace
 from lrdstream.errors import InputError
 from lrdstream.estimators import apply, standardised
@@ -76,12 +76,15 @@ class Queued:
     backlogs: Floats
     capacity: float
 
-    def figures(self, buffers: Floats, target: float, buffer: float | None) -> dict[str, Any]:
+    def figures(self, buffers: Floats, target: float, buffer: float | None) -> BacklogReport:
         deepest, arrivals = float(self.backlogs.max()), self.arrivals
-        quantiles = np.quantile(self.backlogs, [0.5, 0.9, 0.99, 0.999]).tolist()
-        figures = {
+        p50, p90, p99, p999 = np.quantile(self.backlogs, [0.5, 0.9, 0.99, 0.999]).tolist()
+        figures: BacklogReport = {
             "mean": float(self.backlogs.mean()),
-            **dict(zip(("p50", "p90", "p99", "p999"), quantiles, strict=True)),
+            "p50": p50,
+            "p90": p90,
+            "p99": p99,
+            "p999": p999,
             "max": deepest,
             "overflow": [float(np.mean(self.backlogs > size + TIE * self.capacity)) for size in buffers],
             "loss": [loss(arrivals, self.capacity, size) for size in buffers],
@@ -106,16 +109,20 @@ class QueueStudy:
     loss_target: float
     buffer: float | None
 
-    def report(self) -> dict[str, Any]:
+    def report(self) -> QueueReport:
         capacity, deepest = self.own.capacity, float(self.own.backlogs.max())
         top = math.ceil(math.log10(deepest)) if deepest else 0
         sizes = np.outer(10.0 ** np.arange(top - 5, top + 1), [1, 3]).ravel()
         buffers = np.r_[0, sizes[(sizes >= min(capacity / 5, deepest / 10)) & (sizes < 3.4 * deepest)]]
-        norros = self.norros and {
-            "hurst": self.norros.hurst,
-            "peakedness": self.norros.peakedness,
-            "overflow": self.norros.overflow(capacity, buffers).tolist(),
-        }
+        norros: NorrosReport | None = (
+            None
+            if self.norros is None
+            else {
+                "hurst": self.norros.hurst,
+                "peakedness": self.norros.peakedness,
+                "overflow": self.norros.overflow(capacity, buffers).tolist(),
+            }
+        )
         return {
             "points": len(self.own.arrivals),
             "bin_seconds": self.trace.step,

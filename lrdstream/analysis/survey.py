@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lrdstream.analysis.reports import EstimateReport, SurveyReport
 from lrdstream.errors import InputError, suggest
 from lrdstream.estimators import METHODS, apply, standardised
 from lrdstream.estimators.diagnosis import misfit, non_stationarity
@@ -33,29 +33,35 @@ class Survey:
     def headline(self) -> Estimate | None:
         return next(iter(self.estimates.values()), None)
 
-    def report(self) -> dict[str, Any]:
-        values, packets, best = self.trace.values, self.trace.packets, self.headline
+    def report(self) -> SurveyReport:
+        values, packets, best = self.trace.values, self.trace.packets, _figures(self.headline)
         total = float(values.sum())
-        report = {
+        report: SurveyReport = {
             "points": len(values),
             "total": int(total) if total.is_integer() and abs(total) < 2**53 else total,
             "mean": total / len(values) if len(values) else None,
             "bin_seconds": self.trace.step,
             "column": self.trace.label,
             "method": next(iter(self.estimates), None),
-            **_figures(best),
+            "hurst": best["hurst"],
+            "low": best["low"],
+            "high": best["high"],
+            "scales": best["scales"],
             "estimates": {method: _figures(found) for method, found in self.estimates.items()},
             "aggregation": [{"level": level, **_figures(found)} for level, found in self.aggregation],
             "moments": [{"order": order, "hurst": hurst} for order, hurst in self.moments.items()],
             "warnings": self.warnings,
         }
         if packets:
-            report |= {"packets": packets.count, "bytes": packets.bytes, "first_time": packets.first_time}
+            report["packets"], report["bytes"] = packets.count, packets.bytes
+            report["first_time"] = packets.first_time
         return report
 
 
-def _figures(found: Estimate | None) -> dict[str, Any]:
-    return {key: getattr(found, key, None) for key in ("hurst", "low", "high", "scales")}
+def _figures(found: Estimate | None) -> EstimateReport:
+    if found is None:
+        return {"hurst": None, "low": None, "high": None, "scales": None}
+    return {"hurst": found.hurst, "low": found.low, "high": found.high, "scales": found.scales}
 
 
 def as_trace(given: Trace | ArrayLike) -> Trace:

@@ -4,6 +4,7 @@ from typing import Any
 
 import click
 
+from lrdstream.analysis.reports import EstimateReport, SurveyReport
 from lrdstream.cli import options, output, traces
 from lrdstream.estimators import METHODS
 
@@ -43,9 +44,10 @@ def command(
         plots.save(figure, plot, Path(path).name)
 
 
-def _lines(report: output.Report) -> Iterator[str]:
-    def figures(found: output.Report) -> str:
+def _lines(report: SurveyReport) -> Iterator[str]:
+    def figures(found: EstimateReport) -> str:
         step, scales = report["bin_seconds"], found["scales"]
+        assert scales
         over = (
             output.span(scale * step for scale in scales)
             if step

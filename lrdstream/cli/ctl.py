@@ -15,7 +15,9 @@ import click
 from lrdstream.cli import options, output
 from lrdstream.daemon.reload_socket import request_reload
 from lrdstream.daemon.token import find_token
+from lrdstream.engine.reports import StreamReport
 from lrdstream.errors import InputError
+from lrdstream.net.reports import ReceiverReport
 
 
 @dataclass
@@ -64,11 +66,11 @@ class _Client:
             output.show(report, lines + output.warning_lines(report.get("warnings", [])), self.as_json)
 
 
-def _stream_line(report: output.Report) -> str:
+def _stream_line(report: StreamReport) -> str:
     return f"{report['name']:<16}{report['state']:<9}{output.stream_line(report)}"
 
 
-def _receiver_lines(report: output.Report) -> list[str]:
+def _receiver_lines(report: ReceiverReport) -> list[str]:
     return [
         f"{report['name']:<16}{report['listen']}",
         *(f"  {output.flow_line(flow)}" for flow in report["flows"]),

@@ -10,6 +10,7 @@ from pydantic import Field
 from lrdstream.cli import options, output
 from lrdstream.cli.foreground import every, run_until_signal
 from lrdstream.errors import InputError
+from lrdstream.fleet.reports import FleetReport
 from lrdstream.schema import Schema
 from lrdstream.traffic.units import Duration
 
@@ -105,7 +106,7 @@ def _fail(why: str) -> NoReturn:
     raise SystemExit(1)
 
 
-def _live_lines(report: output.Report) -> Iterator[str]:
+def _live_lines(report: FleetReport) -> Iterator[str]:
     for total in report["streams"]:
         yield f"{total['name']:<16}{output.stream_line(total)}"
         for host in report["hosts"] if len(report["hosts"]) <= MOST_HOSTS_SHOWN else ():
@@ -115,13 +116,13 @@ def _live_lines(report: output.Report) -> Iterator[str]:
         yield _received(report)
 
 
-def _received(report: output.Report) -> str:
+def _received(report: FleetReport) -> str:
     return "received in all: {packets:,} packets, {bytes:,} bytes; {lost:,} lost".format(**report["received"])
 
 
-def _summary(report: output.Report) -> Iterator[str]:
+def _summary(report: FleetReport) -> Iterator[str]:
     for host in report["hosts"]:
-        offset, uncertainty = (1e3 * host[f"clock_{key}_seconds"] for key in ("offset", "uncertainty"))
+        offset, uncertainty = 1e3 * host["clock_offset_seconds"], 1e3 * host["clock_uncertainty_seconds"]
         clock = f"clock {offset:+.1f} ±{uncertainty:.1f} ms from ours"
         lost = "" if host["up"] else f"; LOST, so these are its last figures: {host['lost_because']}"
         yield f"\n== host {host['name']}: {clock}{lost}"

@@ -9,6 +9,7 @@ import click
 
 from lrdstream.cli import options, output
 from lrdstream.cli.progress import Progress
+from lrdstream.engine.reports import Hurst
 from lrdstream.errors import InputError
 from lrdstream.traffic.settings import TRANSPORT_KEYS, StreamSettings
 from lrdstream.traffic.units import LONGEST_DURATION, format_duration
@@ -56,7 +57,7 @@ def command(slots: int | None, target: str, as_json: bool, **flags: Any) -> None
     whole = max(plan.slots or 0, settings.window_slots) * settings.slot
     meter = Meter(settings.model_copy(update={"window": whole}))
     meter.octaves = plan.octaves if plan.profile.steady else None
-    report: output.Report = {"slots": 0, "packets": 0, "bytes": 0}
+    report = {"slots": 0, "packets": 0, "bytes": 0}
 
     def measured(chunks: Chunks) -> Iterator[tuple[Ints, Ints]]:
         with Progress("generating") as progress:
@@ -83,10 +84,7 @@ def command(slots: int | None, target: str, as_json: bool, **flags: Any) -> None
         write_trace(target, plan, measured(Series(plan).chunks()))
     sys.stdout.flush()
     _, target_hurst, expected = plan.aims(report["slots"], 0)
-    report |= {
-        "seed": plan.seed,
-        "hurst": {"target": target_hurst, "expected": expected, **meter.hurst()},
-    }
+    hurst: Hurst = {"target": target_hurst, "expected": expected, **meter.hurst()}
     output.note(f"wrote {report['slots']:,} slots, {report['packets']:,} packets; seed {plan.seed}")
-    output.note(output.hurst_row(report["hurst"]))
-    output.show(report, [], as_json)
+    output.note(output.hurst_row(hurst))
+    output.show({**report, "seed": plan.seed, "hurst": hurst}, [], as_json)

@@ -1,4 +1,5 @@
 from collections.abc import Iterator
+from typing import Any
 
 import click
 
@@ -15,7 +16,7 @@ def command(names: tuple[str, ...], as_json: bool) -> None:
     output.show({"models": models}, (line for model in models for line in _lines(model)), as_json)
 
 
-def _lines(model: output.Report) -> Iterator[str]:
+def _lines(model: dict[str, Any]) -> Iterator[str]:
     keys = [key for key in ("hurst", "sources") if model[f"has_{key}"]]
     yield f"{click.style(model['name'], bold=True)}: {model['summary']}" + (
         f" [{', '.join(keys)}]" if keys else ""

@@ -2,20 +2,20 @@
 
 import json
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from lrdstream.engine.reports import Hurst, SentReport
+from lrdstream.net.reports import FlowReport, MeasuredHurst, ReceiverReport, ServerReport
 from lrdstream.traffic.units import format_duration, format_si
 
 if TYPE_CHECKING:
     from lrdstream.traffic.plan import Plan
 
-Report = dict[str, Any]
 
-
-def show(report: Report, lines: Iterable[str], as_json: bool) -> None:
+def show(report: Mapping[str, Any], lines: Iterable[str], as_json: bool) -> None:
     if as_json:
         click.echo(json.dumps(_known(report)))
     else:
@@ -75,17 +75,17 @@ def _row(label: str, text: str) -> str:
     return f"  {label:<9}{text}"
 
 
-def _totals(report: Report) -> str:
+def _totals(report: SentReport | FlowReport | ServerReport) -> str:
     return f"{report['packets']:,} packets, {report['bytes']:,} bytes in {report['seconds']:.2f} s"
 
 
-def _brief_hurst(hurst: Report) -> str:
-    measured = hurst["measured"]
-    return "H -" if measured is None else f"H {measured:.2f} ±{hurst['high'] - measured:.2f}"
+def _brief_hurst(hurst: MeasuredHurst) -> str:
+    measured, high = hurst["measured"], hurst["high"]
+    return "H -" if measured is None or high is None else f"H {measured:.2f} ±{high - measured:.2f}"
 
 
-def _full_hurst(hurst: Report) -> str:
-    if hurst["measured"] is None:
+def _full_hurst(hurst: MeasuredHurst) -> str:
+    if hurst["low"] is None or hurst["scales_seconds"] is None:
         return "not measured (too little data, or no variation)"
     if hurst["low"] > 1:
         return f"measured {hurst['measured']:.3f}: above 1, so the rate has shifted, or packets have stalled"
@@ -98,8 +98,8 @@ def _aims(target: float | None, expected: float | None) -> list[str]:
     return [f"{name} {value:.3f}" for name, value in named if value is not None]
 
 
-def hurst_row(hurst: Report) -> str:
-    return _row("H", ", ".join([*_aims(hurst.get("target"), hurst.get("expected")), _full_hurst(hurst)]))
+def hurst_row(hurst: Hurst) -> str:
+    return _row("H", ", ".join([*_aims(hurst["target"], hurst["expected"]), _full_hurst(hurst)]))
 
 
 def plan_lines(name: str, plan: "Plan") -> Iterator[str]:
@@ -130,14 +130,14 @@ def plan_lines(name: str, plan: "Plan") -> Iterator[str]:
     yield _row("length", " or ".join(ends) or "endless")
 
 
-def stream_line(report: Report) -> str:
+def stream_line(report: SentReport) -> str:
     trouble = "".join(f"  {key} {report[key]:,}" for key in ("skipped", "failed", "errors") if report[key])
     rates = f"{bits(report['bytes_per_second']):>12}  {format_si(report['packets_per_second'], 'pps'):>10}"
     sent = f"{report['packets']:>13,} packets"
     return f"{report['seconds']:7.1f} s  {rates}  {sent}  {_brief_hurst(report['hurst'])}{trouble}"
 
 
-def stream_summary(report: Report) -> Iterator[str]:
+def stream_summary(report: SentReport) -> Iterator[str]:
     seconds = max(report["seconds"], 1e-9)
     yield f"{report['name']}: sent {_totals(report)}"
     rates = [f"{bits(report['bytes'] / seconds)} of payload"]
@@ -172,7 +172,7 @@ def stream_summary(report: Report) -> Iterator[str]:
     yield _row("seed", str(report["seed"]))
 
 
-def flow_line(flow: Report) -> str:
+def flow_line(flow: FlowReport) -> str:
     rates = f"{bits(flow['bytes_per_second']):>12}  {flow['packets']:>13,} packets"
     jitter = (
         "" if flow["jitter_seconds"] is None else f"  jitter {format_duration(flow['jitter_seconds'], 2)}"
@@ -181,14 +181,14 @@ def flow_line(flow: Report) -> str:
     return f"{flow['flow']}  {rates}{lost}{jitter}  {_brief_hurst(flow['hurst'])}"
 
 
-def receiver_summary(report: Report) -> Iterator[str]:
+def receiver_summary(report: ReceiverReport) -> Iterator[str]:
     if not report["flows"]:
         yield f"{report['listen']}: no flow arrived"
     for flow in report["flows"]:
         yield f"flow {flow['flow']}: received {_totals(flow)}"
         if flow["seconds"] > 0:
             yield _row("rate", f"{bits(flow['bytes'] / flow['seconds'])} of payload")
-        if flow["delay_seconds"] is None:
+        if flow["delay_seconds"] is None or flow["lost"] is None or flow["jitter_seconds"] is None:
             yield _row("counts", f"{flow['missing_slots']:,} slots missing")
         else:
             share = flow["lost"] / max(
@@ -196,13 +196,15 @@ def receiver_summary(report: Report) -> Iterator[str]:
             )
             order = f"{flow['reordered']:,} reordered, {flow['duplicates']:,} duplicates"
             yield _row("lost", f"{flow['lost']:,} ({share:.3%}); {order}")
-            delays = ", ".join(f"{key} {value * 1e3:.3f} ms" for key, value in flow["delay_seconds"].items())
+            delays = ", ".join(
+                f"{key} {flow['delay_seconds'][key] * 1e3:.3f} ms" for key in ("mean", "min", "max")
+            )
             yield _row("delay", f"{delays}; jitter {format_duration(flow['jitter_seconds'], 2)}")
-        yield hurst_row(flow["hurst"])
-    for key, meaning in (
-        ("overflowed", "packets were dropped by this host's own socket buffer, not by the network"),
-        ("stray", "arrivals were in no known format"),
-        ("untracked", "packets were of flows beyond max_flows"),
+        yield _row("H", _full_hurst(flow["hurst"]))
+    for count, meaning in (
+        (report["overflowed"], "packets were dropped by this host's own socket buffer, not by the network"),
+        (report["stray"], "arrivals were in no known format"),
+        (report["untracked"], "packets were of flows beyond max_flows"),
     ):
-        if report[key]:
-            yield f"{report[key]:,} {meaning}"
+        if count:
+            yield f"{count:,} {meaning}"

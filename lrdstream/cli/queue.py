@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from lrdstream.analysis.reports import QueueReport
 from lrdstream.cli import options, output, traces
 from lrdstream.errors import InputError
 from lrdstream.traces.read_options import ReadOptions
@@ -66,7 +67,7 @@ def _generated(flags: dict[str, Any]) -> "Trace":
     )
 
 
-def _lines(report: output.Report) -> Iterator[str]:
+def _lines(report: QueueReport) -> Iterator[str]:
     poisson, norros = report["poisson"], report["norros"]
 
     def row(label: str, *cells: float | str) -> str:
@@ -76,15 +77,11 @@ def _lines(report: output.Report) -> Iterator[str]:
 
     yield f"load {report['load']:.3g}: {report['capacity']:.6g} served in each bin\n"
     yield row("backlog", "this traffic", "Poisson")
-    for key, label in (
-        ("mean", "mean"),
-        ("p50", "median"),
-        ("p90", "90%"),
-        ("p99", "99%"),
-        ("p999", "99.9%"),
-        ("max", "most"),
-    ):
-        yield row(f"  {label}", report[key], poisson[key])
+    labels = ("mean", "median", "90%", "99%", "99.9%", "most")
+    own, baseline = (
+        [each[key] for key in ("mean", "p50", "p90", "p99", "p999", "max")] for each in (report, poisson)
+    )
+    yield from map(row, (f"  {label}" for label in labels), own, baseline)
     yield row(f"buffer for loss {report['loss_target']:g}", report["buffer_needed"], poisson["buffer_needed"])
     if report["buffer"] is not None:
         yield row(

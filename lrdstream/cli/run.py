@@ -32,7 +32,7 @@ def command(path: Path | None, listen: str | None, as_json: bool) -> None:
         engine = Engine(config.pacer)
     run_until_signal(serve(config, engine, read))
     streams = [stream.report() for stream in engine.streams.values()]
-    receivers = [{"name": name} | each.report(retired=True) for name, each in engine.receivers.items()]
+    receivers = engine.receiver_reports(retired=True)
     lines = [line for report in streams for line in output.stream_summary(report)]
     lines += [line for report in receivers for line in output.receiver_summary(report)]
     output.show({"streams": streams, "receivers": receivers}, lines, as_json)

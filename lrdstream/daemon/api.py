@@ -10,10 +10,12 @@ from aiohttp.typedefs import Handler
 from lrdstream.daemon import live, openapi
 from lrdstream.daemon.access import RefusedError, guard
 from lrdstream.daemon.control import Controller, named
-from lrdstream.daemon.metrics import DAEMON_METRICS, Snapshot
+from lrdstream.daemon.metrics import DaemonReport, Snapshot
 from lrdstream.engine.background import in_background
+from lrdstream.engine.reports import StreamReport
 from lrdstream.errors import InputError
 from lrdstream.models import REGISTRY, describe
+from lrdstream.net.reports import ReceiverReport
 
 _MEDIA = {"html": "text/html", "js": "text/javascript", "css": "text/css", "svg": "image/svg+xml"}
 
@@ -68,7 +70,7 @@ class Api:
     async def metrics(self, request: web.Request) -> web.Response:
         """Prometheus metrics."""
         snapshot = await Snapshot.of(self._engine)
-        snapshot.others.append((DAEMON_METRICS, [({}, {"reload_ok": self._control.reload_error is None})]))
+        snapshot.add(DaemonReport, DaemonReport(reload_ok=self._control.reload_error is None))
         return await snapshot.response()
 
     async def health(self, request: web.Request) -> web.Response:
@@ -153,9 +155,10 @@ class Api:
         await self._control.set(kind, name, keys, patch)
         return web.json_response(self._report(kind, name), status=200 if existed else 201)
 
-    def _report(self, kind: str, name: str) -> dict[str, Any]:
-        thing = named(getattr(self._engine, kind), name)
-        return {"name": name, **thing.report(), "settings": thing.settings.given()}
+    def _report(self, kind: str, name: str) -> StreamReport | ReceiverReport:
+        report: StreamReport | ReceiverReport = named(getattr(self._engine, kind), name).report()
+        report["name"] = name
+        return report
 
     async def _body(self, request: web.Request) -> dict[str, Any]:
         most, content = self._control.config.api.max_body, b""

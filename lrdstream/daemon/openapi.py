@@ -1,10 +1,15 @@
-"""The OpenAPI document, made from the routes and from the schemas that validate requests."""
+"""The OpenAPI document, made from the routes and the schemas of requests and reports."""
 
+import re
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from pydantic import TypeAdapter
+
 from lrdstream import __version__
+from lrdstream.engine.reports import StreamReport
 from lrdstream.models import REGISTRY, model_class
+from lrdstream.net.reports import ReceiverReport
 from lrdstream.traffic.settings import ReceiverSettings, StreamSettings
 
 _ERROR = {"type": "object", "properties": {"error": {"type": "string"}}, "required": ["error"]}
@@ -27,6 +32,11 @@ def document(routes: Iterable[tuple[str, str, Callable[..., Any]]]) -> dict[str,
         }
         schemas[f"{name}Patch"] = {"type": "object", "additionalProperties": False, "properties": optional}
     schemas |= {f"params.{name}": model_class(name).Params.model_json_schema() for name in REGISTRY}
+    for report in (StreamReport, ReceiverReport):
+        schemas[report.__name__] = TypeAdapter(report).json_schema(
+            ref_template="#/components/schemas/{model}"
+        )
+        schemas |= schemas[report.__name__].pop("$defs")
 
     paths: dict[str, dict[str, Any]] = {}
     for method, path, handler in routes:
@@ -44,8 +54,9 @@ def document(routes: Iterable[tuple[str, str, Callable[..., Any]]]) -> dict[str,
 
 
 def _operation(method: str, path: str, summary: str) -> dict[str, Any]:
+    answer = {} if method == "DELETE" else _answer(path)
     responses: dict[str, Any] = {
-        status: {"description": "Done."} for status in _SUCCESS.get(method, ("200",))
+        status: {"description": "Done.", **answer} for status in _SUCCESS.get(method, ("200",))
     }
     responses["4XX"] = {"description": "Refused, with the reason.", **_as_json("Error")}
     operation: dict[str, Any] = {"summary": summary, "responses": responses}
@@ -57,6 +68,14 @@ def _operation(method: str, path: str, summary: str) -> dict[str, Any]:
         schema = ("Stream" if "/streams/" in path else "Receiver") + "Patch" * (method == "PATCH")
         operation["requestBody"] = {"required": True, **_as_json(schema)}
     return operation
+
+
+def _answer(path: str) -> dict[str, Any]:
+    if not (match := re.fullmatch(r"/api/v1/(stream|receiver)s(/\{name\}(/pause|/resume)?)?", path)):
+        return {}
+    one = _reference(f"{match[1].title()}Report")
+    listed = {"type": "object", "properties": {f"{match[1]}s": {"type": "array", "items": one}}}
+    return {"content": {"application/json": {"schema": one if match[2] else listed}}}
 
 
 def _repoint(node: Any, prefix: str) -> None:

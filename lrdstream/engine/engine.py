@@ -14,6 +14,7 @@ from lrdstream.engine.throttle import ThrottledLog
 from lrdstream.errors import located
 from lrdstream.net import clock
 from lrdstream.net.receiving.receiver import Receiver, open_receiver
+from lrdstream.net.reports import ReceiverReport
 from lrdstream.net.sending.pacer import Pacers
 from lrdstream.net.sockets import PortInUseError, listening_socket
 from lrdstream.traffic.settings import PacerSettings, ReceiverSettings, StreamSettings
@@ -140,6 +141,9 @@ class Engine:
             with located(batch.where("receivers", name)):
                 bind(name)
         return bound
+
+    def receiver_reports(self, retired: bool = False) -> list[ReceiverReport]:
+        return [{"name": name, **each.report(retired)} for name, each in self.receivers.items()]
 
     @property
     def stuck(self) -> bool:

@@ -4,13 +4,13 @@ import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from lrdstream.engine.preparation import Prepared
 from lrdstream.net import clock
 from lrdstream.net.counts import Counts
+from lrdstream.net.reports import ServerReport
 from lrdstream.net.sending import outbox
 from lrdstream.net.sending.channel import OnError
 from lrdstream.net.sending.counts import CountsSender
@@ -68,7 +68,7 @@ class Run(ABC):
         """The origin is now known."""
 
     @property
-    def peer_reports(self) -> list[dict[str, Any]]:
+    def peer_reports(self) -> list[ServerReport]:
         return []
 
     def take_over(self, failed: "Run", earliest: int) -> None:
@@ -133,7 +133,7 @@ class PacketRun(Run):
         await asyncio.gather(*(sender.ready() for sender in self._senders))
 
     @property
-    def peer_reports(self) -> list[dict[str, Any]]:
+    def peer_reports(self) -> list[ServerReport]:
         return [sender.peer_report for sender in self._senders if sender.peer_report]
 
     def _lay_out(self) -> None:

@@ -3,10 +3,11 @@
 import asyncio
 import time
 from collections.abc import Callable, Coroutine, Mapping
-from typing import Any, Literal
+from typing import Any
 
 from lrdstream.engine.history import History
 from lrdstream.engine.preparation import Prepared
+from lrdstream.engine.reports import State, StreamReport
 from lrdstream.engine.runs import Recorder, Run, open_run
 from lrdstream.engine.subscribers import Subscribers
 from lrdstream.engine.throttle import ThrottledLog, log
@@ -20,7 +21,6 @@ from lrdstream.net.sending.totals import Totals
 from lrdstream.traffic.plan import Plan
 from lrdstream.traffic.settings import TRANSPORT_KEYS, StreamSettings
 
-State = Literal["starting", "waiting", "running", "paused", "finished", "failed"]
 START_DELAY = 25 * clock.MILLISECOND  # time for the pacer to find the first packets
 LEAD = 250 * clock.MILLISECOND  # queued beyond the next service, to ride out a busy event loop
 TROUBLED_FOR = 5 * clock.SECOND  # after an error
@@ -202,21 +202,17 @@ class Stream:
             [hurst["measured"], hurst["low"], hurst["high"], target, far],
         )
 
-    def report(self) -> dict[str, Any]:
-        answers = (
-            {"server_reports": self._run.peer_reports} if self._run and self.settings.wire == "iperf2" else {}
-        )
-        return self.figures() | answers | {"warnings": self.warnings, "settings": self.settings.given()}
-
-    def figures(self) -> dict[str, Any]:
+    def report(self, settings: bool = True) -> StreamReport:
+        """`settings` can be left empty, for speed."""
         totals, plan, to = self.totals, self.plan, self.prepared.to
         packet_rate, byte_rate = self.meter.rates
         rate, target, expected = self.aims()
         timed = int(totals.lateness.sum())
         over_udp = self.settings.to and self.settings.to.transport.datagrams and self.settings.sends_packets
-        return {
+        report: StreamReport = {
             "name": self.name,
             "state": self.state,
+            "running": self.state in ("running", "failed"),
             "healthy": self.healthy,
             "restarts": self.restarts,
             "packets": totals.packets,
@@ -233,9 +229,15 @@ class Stream:
             "bytes_per_second": byte_rate,
             "target_bytes_per_second": rate,
             "mean_lateness_seconds": totals.lateness_seconds / timed if timed else None,
+            "lateness_seconds": totals.lateness_histogram(),
             "subscribers": len(self.subscribers),
             "hurst": {"target": target, "expected": expected, **self.meter.hurst()},
+            "warnings": self.warnings,
+            "settings": self.settings.given() if settings else {},
         }
+        if self._run and self.settings.wire == "iperf2":
+            report["server_reports"] = self._run.peer_reports
+        return report
 
     def _on_counts(self, counts: Counts) -> None:
         if not self.settings.paused:  # a pause is no part of the traffic's H

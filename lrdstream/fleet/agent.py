@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 import uvloop
 
-from lrdstream.daemon.metrics import Snapshot
 from lrdstream.engine.config import EngineConfig
 from lrdstream.engine.engine import Engine
 from lrdstream.engine.preparation import Batch
@@ -89,7 +88,6 @@ class Agent:
         """Reports, and each stream's packets in the slots since the last call."""
         assert self._engine
         engine, counts = self._engine, {}
-        snapshot = await Snapshot.of(engine)
         for name, pieces in self._counts.items():
             if pieces:
                 packets = np.concatenate([piece.packets for piece in pieces])
@@ -97,8 +95,7 @@ class Agent:
                 pieces.clear()
         return {
             "streams": [stream.report() for stream in engine.streams.values()],
-            "receivers": [{"name": name} | each.report(retired) for name, each in engine.receivers.items()],
-            "metrics": (snapshot.streams, snapshot.receivers, snapshot.flows),
+            "receivers": engine.receiver_reports(retired),
             "counts": counts,
         }
 

@@ -11,13 +11,16 @@ from typing import Any
 
 from lrdstream.engine.background import in_background
 from lrdstream.engine.config import EngineConfig
+from lrdstream.engine.reports import StreamReport
 from lrdstream.engine.throttle import log
 from lrdstream.errors import InputError, located
 from lrdstream.fleet.agent import SETUP_LEASE
 from lrdstream.fleet.cluster import Cluster, Unreachable
+from lrdstream.fleet.reports import FleetReport, summed
 from lrdstream.fleet.split import divide
 from lrdstream.fleet.total import Total
 from lrdstream.net.meter import compile_meter
+from lrdstream.net.reports import FlowReport, ReceiverReport
 
 POLL_EVERY = 1.0
 CLOCK_PROBES = 5
@@ -34,13 +37,12 @@ class Host:
     uncertainty: float = math.inf
     asked: bool = False  # for anything yet
     lost: str | None = None  # why
-    latest: dict[str, Any] = field(
-        default_factory=lambda: {"streams": [], "receivers": [], "metrics": ([], [], [])}
-    )
+    streams: list[StreamReport] = field(default_factory=list)  # as last reported
+    receivers: list[ReceiverReport] = field(default_factory=list)
 
     @property
     def sending(self) -> bool:
-        return not self.lost and any(stream["state"] != "finished" for stream in self.latest["streams"])
+        return not self.lost and any(stream["state"] != "finished" for stream in self.streams)
 
 
 class Experiment:
@@ -148,7 +150,7 @@ class Experiment:
                 total.stop_waiting_for(host.name)
 
     def _take(self, host: Host, answer: dict[str, Any]) -> None:
-        host.latest = answer
+        host.streams, host.receivers = answer["streams"], answer["receivers"]
         for name, (first_slot, packets) in answer.pop("counts").items():
             self._totals[name].add(host.name, first_slot, packets)
         for stream in answer["streams"]:
@@ -168,24 +170,21 @@ class Experiment:
             await self._followers[host.name]
         await self._ask(host, "finish")
 
-    def report(self) -> dict[str, Any]:
+    def report(self) -> FleetReport:
         hosts, shares, up = self.hosts.values(), defaultdict(list), defaultdict(list)
         for host in hosts:
-            for share in host.latest["streams"]:
+            for share in host.streams:
                 shares[share["name"]].append(share)
                 if not host.lost:
                     up[share["name"]].append(share)
         streams = [
             total.report(shares[name], up[name]) for name, total in self._totals.items() if shares[name]
         ]
-        flows = [flow for host in hosts for each in host.latest["receivers"] for flow in each["flows"]]
+        flows = [flow for host in hosts for each in host.receivers for flow in each["flows"]]
         return {
             "start_time": self.start_time,
             "streams": streams,
-            "received": {
-                key: sum(flow[key] or 0 for flow in flows)
-                for key in ("packets", "bytes", "lost", "overflowed")
-            },
+            "received": summed(FlowReport, [{**flow, "lost": flow["lost"] or 0} for flow in flows], []),
             "hosts": [
                 {
                     "name": host.name,
@@ -193,8 +192,8 @@ class Experiment:
                     "lost_because": host.lost,
                     "clock_offset_seconds": host.offset,
                     "clock_uncertainty_seconds": host.uncertainty,
-                    "streams": host.latest["streams"],
-                    "receivers": host.latest["receivers"],
+                    "streams": host.streams,
+                    "receivers": host.receivers,
                 }
                 for host in hosts
             ],

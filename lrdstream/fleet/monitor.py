@@ -3,30 +3,29 @@
 import contextlib
 import socket
 from collections.abc import AsyncIterator
+from typing import Annotated
 
 from aiohttp import web
+from typing_extensions import TypedDict
 
 from lrdstream.daemon.access import Access, guard
 from lrdstream.daemon.config import HttpSettings
 from lrdstream.daemon.metrics import Snapshot
 from lrdstream.daemon.tls import tls_context
+from lrdstream.engine.reports import StreamReport
+from lrdstream.figures import Figure
 from lrdstream.fleet.experiment import Experiment
+from lrdstream.fleet.reports import HostReport
 from lrdstream.net.http_log import QuietLog
+from lrdstream.net.reports import MeasuredHurst
 from lrdstream.net.sockets import listening_socket, resolve
 from lrdstream.traffic.address import HostPort
 
-HOST_METRICS = (
-    ("fleet_host_up", "up", "0 once the host is lost."),
-    (
-        "fleet_clock_offset_seconds",
-        "clock_offset_seconds",
-        "The host's clock less the controller's, at the start.",
-    ),
-)
-TOTAL_METRICS = (
-    ("fleet_hurst", "hurst.measured", "H of the stream's counts, summed over its hosts."),
-    ("fleet_hurst_stderr", "hurst.stderr", "Standard error of that H."),
-)
+
+class SumReport(TypedDict):
+    hurst: Annotated[
+        MeasuredHurst, Figure("", "H of a stream's counts, summed over its hosts.", "fleet_hurst")
+    ]
 
 
 @contextlib.asynccontextmanager
@@ -35,17 +34,14 @@ async def serving(settings: HttpSettings, experiment: Experiment) -> AsyncIterat
 
     async def metrics(request: web.Request) -> web.Response:
         snapshot, report = Snapshot(), experiment.report()
-        for host in experiment.hosts.values():
-            for rows, theirs in zip(
-                (snapshot.streams, snapshot.receivers, snapshot.flows), host.latest["metrics"], strict=True
-            ):
-                rows += [
-                    ({"host": host.name, **labels}, figures) for labels, figures in theirs if not host.lost
-                ]
-        snapshot.others.append((HOST_METRICS, [({"host": each["name"]}, each) for each in report["hosts"]]))
-        snapshot.others.append(
-            (TOTAL_METRICS, [({"stream": each["name"]}, each) for each in report["streams"]])
-        )
+        for host in report["hosts"]:
+            snapshot.add(HostReport, host, host=host["name"])
+            if host["up"]:
+                for share in host["streams"]:
+                    snapshot.add(StreamReport, share, host=host["name"], stream=share["name"])
+                snapshot.add_receivers(host["receivers"], host=host["name"])
+        for total in report["streams"]:
+            snapshot.add(SumReport, total, stream=total["name"])
         return await snapshot.response()
 
     async def state(request: web.Request) -> web.Response:

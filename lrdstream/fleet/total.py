@@ -1,16 +1,15 @@
 """A stream that is split among hosts, put together again. Its H comes from the summed counts."""
 
-from typing import Any
+from typing import cast
 
 import numpy as np
 
+from lrdstream.engine.reports import SentReport, StreamReport
 from lrdstream.estimators.logscale import Octaves
+from lrdstream.fleet.reports import summed
 from lrdstream.net.meter import Meter
 from lrdstream.numerics import Ints
 from lrdstream.traffic.settings import StreamSettings
-
-_ADDED = ("packets", "bytes", "ip_bytes", "skipped", "failed", "errors")
-_ADDED_WHILE_UP = ("packets_per_second", "bytes_per_second")
 
 
 class Total:
@@ -41,21 +40,16 @@ class Total:
         self._meter.add(self._open[:whole])
         self._open, self._first_slot = self._open[whole:], self._first_slot + whole
 
-    def report(self, shares: list[dict[str, Any]], up: list[dict[str, Any]]) -> dict[str, Any]:
+    def report(self, shares: list[StreamReport], up: list[StreamReport]) -> SentReport:
         """From the last report of each host's share; `up` are those of the hosts that are not lost."""
-
-        def added(key: str, reports: list[dict[str, Any]]) -> Any:
-            return None if any(each[key] is None for each in reports) else sum(each[key] for each in reports)
-
         aims, lateness = (up or shares)[0]["hurst"], [each["mean_lateness_seconds"] for each in shares]
-        return {
+        others = {
             "name": shares[0]["name"],
-            **{key: added(key, shares) for key in (*_ADDED, "target_bytes_per_second")},
-            **{key: added(key, up) for key in _ADDED_WHILE_UP},
             "seconds": max(each["seconds"] for each in shares),
-            "mean_lateness_seconds": None if None in lateness else float(np.mean(lateness)),
+            "mean_lateness_seconds": None if None in lateness else float(np.mean(np.array(lateness))),
             "last_error": next((each["last_error"] for each in shares if each["last_error"]), None),
             "seed": self._seed,
             "hurst": {"target": aims["target"], "expected": aims["expected"], **self._meter.hurst()},
             "settings": self._settings.given(),
         }
+        return cast(SentReport, others | summed(SentReport, shares, up))

@@ -10,6 +10,7 @@ from lrdstream.estimators.logscale import Octaves
 from lrdstream.estimators.online import OnlineHurst
 from lrdstream.estimators.result import Estimate
 from lrdstream.net.clock import SECOND
+from lrdstream.net.reports import MeasuredHurst
 from lrdstream.numerics import Ints
 from lrdstream.traffic.scales import octaves_for
 from lrdstream.traffic.settings import Measured
@@ -56,10 +57,10 @@ class Meter:
             self._estimated = self._estimator.slots, self._estimator.estimate(octaves)
         return self._estimated[1]
 
-    def hurst(self) -> dict[str, Any]:
+    def hurst(self) -> MeasuredHurst:
         found = self.estimate()
         if found is None or found.scales is None:
-            return dict.fromkeys(("measured", "low", "high", "stderr", "scales_seconds"))
+            return MeasuredHurst(measured=None, low=None, high=None, stderr=None, scales_seconds=None)
         return {
             "measured": found.hurst,
             "low": found.low,

@@ -1,10 +1,10 @@
 """Packet headers. All are big-endian and padded with zeros; docs/formats.md has the layouts."""
 
 import struct
-from typing import Any
 
 import numpy as np
 
+from lrdstream.net.reports import ServerReport
 from lrdstream.numerics import Bytes, Ints, inlined, packet_kernel
 
 STRAY, NATIVE, FRAMED, COUNTS, IPERF2, MGEN = range(6)
@@ -93,7 +93,7 @@ def decode(buffer: Bytes, at: int, size: int, wall: int) -> tuple[int, int, int,
     return COUNTS if buffer[at] == 0x7B else STRAY, 0, 0, 0, UNKNOWN
 
 
-def iperf_report(datagram: bytes) -> dict[str, Any] | None:
+def iperf_report(datagram: bytes) -> ServerReport | None:
     """What an iperf 2 server answers to the closing packet."""
     if len(datagram) < _IPERF_REPORT.size:
         return None

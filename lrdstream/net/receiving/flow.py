@@ -1,7 +1,6 @@
 """One flow at a receiver: its figures, and what counts as lost."""
 
 from collections import deque
-from typing import Any
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from lrdstream.net.clock import MILLISECOND, SECOND
 from lrdstream.net.counts import ReceivedCounts
 from lrdstream.net.meter import Meter
 from lrdstream.net.receiving import accounting as a
+from lrdstream.net.reports import FlowReport
 from lrdstream.numerics import Floats, Ints
 from lrdstream.traffic.settings import Measured
 
@@ -89,7 +89,7 @@ class Flow:
         c = self.counters
         return float(c[a.LAST_NS] - c[a.FIRST_NS]) / max(int(c[a.HIGHEST] - c[a.LOWEST]), 1)
 
-    def report(self, now: int) -> dict[str, Any]:
+    def report(self, now: int) -> FlowReport:
         c, delays = self.counters.tolist(), (self.delays / SECOND).tolist()
         lost, overflowed = self.losses(now)
         packet_rate, byte_rate = self.meter.rates
@@ -103,6 +103,7 @@ class Flow:
             "packets_per_second": packet_rate,
             "bytes_per_second": byte_rate,
             "lost": lost,
+            "settled_lost": self.settled_lost,
             "overflowed": overflowed,
             "reordered": c[a.REORDERED],
             "duplicates": c[a.DUPLICATES],
@@ -138,6 +139,11 @@ class CountsFlow(Flow):
     def losses(self, now: int) -> tuple[int, int]:
         return 0, 0
 
-    def report(self, now: int) -> dict[str, Any]:
-        unknown = {"jitter_seconds": None, "delay_seconds": None, "lost": None if self.missing_slots else 0}
-        return super().report(now) | unknown | {"missing_slots": self.missing_slots}
+    def report(self, now: int) -> FlowReport:
+        return {
+            **super().report(now),
+            "jitter_seconds": None,
+            "delay_seconds": None,
+            "lost": None if self.missing_slots else 0,
+            "missing_slots": self.missing_slots,
+        }

@@ -1,7 +1,6 @@
 """The flows of one receiver: made when they appear, capped in number, and retired when silent."""
 
 from collections import deque
-from typing import Any
 
 import numpy as np
 from pydantic import ValidationError
@@ -13,6 +12,7 @@ from lrdstream.net.receiving import accounting as a
 from lrdstream.net.receiving import inbox
 from lrdstream.net.receiving.flow import CountsFlow, Flow
 from lrdstream.net.receiving.inbox import Inbox
+from lrdstream.net.reports import FlowReport
 from lrdstream.traffic.settings import Measured, ReceiverSettings
 
 DROPS_EXPLAIN_FOR = 2 * clock.SECOND
@@ -31,7 +31,7 @@ class FlowTable:
         self._row_of: dict[int | str, int] = {}  # packet flows by key, counts flows by name
         self._index()
         self.flows: dict[int, Flow] = {}
-        self.retired: deque[dict[str, Any]] = deque(maxlen=size)  # final reports
+        self.retired: deque[FlowReport] = deque(maxlen=size)  # final reports
         self.bad_messages = self._drops = 0
         self._last_overflow = 0
 

@@ -3,7 +3,6 @@
 import socket
 from abc import ABC, abstractmethod
 from importlib import import_module
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from lrdstream.net import clock, wire
 from lrdstream.net.meter import compile_meter
 from lrdstream.net.receiving.flow_table import FlowTable
 from lrdstream.net.receiving.inbox import Inbox
+from lrdstream.net.reports import ReceiverReport
 from lrdstream.net.sockets import Endpoint, listening_socket, socket_kind
 from lrdstream.traffic.address import HostPort, Url
 from lrdstream.traffic.settings import ReceiverSettings
@@ -102,16 +102,18 @@ class Receiver(ABC):
     def stray(self) -> int:
         return self.inbox.strays[0] + self.table.bad_messages
 
-    def report(self, retired: bool = False) -> dict[str, Any]:
+    def report(self, retired: bool = False) -> ReceiverReport:
         now = clock.now()
         flows = [flow.report(now) for flow in self.table.flows.values()]
         return {
             "listen": str(self.url),
             "flows": [*self.table.retired, *flows] if retired else flows,
+            "flow_count": len(flows),
             "stray": self.stray,
             "stray_bytes": self.inbox.strays[1],
             "untracked": self.table.untracked,
             "overflowed": self.table.overflowed,
+            "settings": self.settings.given(),
         }
 
 

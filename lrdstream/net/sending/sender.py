@@ -3,11 +3,12 @@
 import asyncio
 from abc import ABC, abstractmethod
 from importlib import import_module
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from lrdstream.net import clock, wire
+from lrdstream.net.reports import ServerReport
 from lrdstream.net.sending import outbox
 from lrdstream.net.sending.channel import Channel, OnError, Reconnector
 from lrdstream.net.sending.outbox import CATCH_UP, Outbox, wipe
@@ -35,7 +36,7 @@ class Sender(ABC):
             wire.FRAMED if framed else wire.CODES[settings.wire], limit, settings.rate.unpaced
         )
         self.warnings: list[str] = []
-        self.peer_report: dict[str, Any] | None = None
+        self.peer_report: ServerReport | None = None
         self._on_error = on_error
 
     @classmethod

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from lrdstream.figures import Histogram
 from lrdstream.net.sending.outbox import FAILED, OUTCOME, SKIPPED
 from lrdstream.numerics import Ints, kernel
 from lrdstream.traffic.packetizer import DUE, SIZE
@@ -22,6 +23,10 @@ class Totals:
     errors: int = 0  # calls that the system or the peer refused
     lateness: Ints = field(default_factory=lambda: np.zeros(len(LATENESS_BOUNDS_NS) + 1, np.int64))
     lateness_seconds: float = 0.0
+
+    def lateness_histogram(self) -> Histogram:
+        bounds = [bound / 1e9 for bound in LATENESS_BOUNDS_NS]
+        return {"bounds": bounds, "counts": self.lateness.tolist(), "sum": self.lateness_seconds}
 
     def add_sent(self, packets: Ints, sizes: Ints) -> None:
         self.packets += int(packets.sum())

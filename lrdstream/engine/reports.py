@@ -1,0 +1,86 @@
+"""The figures of a stream. One that is not known is None."""
+
+from typing import Annotated, Any, Literal, NotRequired
+
+from typing_extensions import TypedDict
+
+from lrdstream.figures import Figure, Histogram
+from lrdstream.net.reports import MeasuredHurst, ServerReport
+
+State = Literal["starting", "waiting", "running", "paused", "finished", "failed"]
+
+
+class Hurst(MeasuredHurst):
+    target: Annotated[float | None, Figure("", "H that was asked for.", "{}_target")]
+    expected: Annotated[
+        float | None, Figure("", "H that the model should show over the measured scales.", "{}_expected")
+    ]
+
+
+class SentReport(TypedDict):
+    """What a stream has in common with the sum of its shares in a fleet."""
+
+    name: Annotated[str, Figure("", "Its name.")]
+    packets: Annotated[
+        int,
+        Figure("packets", "Packets sent, or stood for by the counts served.", "sent_packets_total", "all"),
+    ]
+    bytes: Annotated[int, Figure("B", "Payload bytes sent.", "sent_bytes_total", "all")]
+    ip_bytes: Annotated[int | None, Figure("B", "The same with IP and UDP headers.", summed="all")]
+    seconds: Annotated[float, Figure("s", "How long it has run.")]
+    skipped: Annotated[
+        int,
+        Figure(
+            "packets", "Packets given up because they were over 100 ms late.", "skipped_packets_total", "all"
+        ),
+    ]
+    failed: Annotated[
+        int,
+        Figure(
+            "packets",
+            "Packets that met an error, or came due with no connection.",
+            "failed_packets_total",
+            "all",
+        ),
+    ]
+    errors: Annotated[
+        int,
+        Figure("", "Sends and connections that the system or the peer refused.", "send_errors_total", "all"),
+    ]
+    last_error: Annotated[str | None, Figure("", "The latest of them, or why the stream failed.")]
+    seed: Annotated[int, Figure("", "Gives the same stream again.")]
+    packets_per_second: Annotated[float, Figure("packets/s", "Over the last two seconds.", summed="up")]
+    bytes_per_second: Annotated[
+        float, Figure("B/s", "Payload rate over the last two seconds.", "rate_bytes_per_second", "up")
+    ]
+    target_bytes_per_second: Annotated[
+        float | None,
+        Figure("B/s", "Mean payload rate that was asked for.", "target_rate_bytes_per_second", "all"),
+    ]
+    mean_lateness_seconds: Annotated[float | None, Figure("s", "Mean time from due to sent.")]
+    hurst: Annotated[Hurst, Figure("", "H as asked for, as expected and as it left.", "hurst")]
+    server_reports: NotRequired[
+        Annotated[list[ServerReport], Figure("", "With wire = iperf2, the server's.")]
+    ]
+    settings: Annotated[dict[str, Any], Figure("", "The keys that were set.")]
+
+
+class StreamReport(SentReport):
+    state: Annotated[State, Figure("", "Where it is in its life.")]
+    running: Annotated[
+        bool, Figure("", "1 while the stream is neither waiting, paused nor finished.", "stream_running")
+    ]
+    healthy: Annotated[
+        bool,
+        Figure(
+            "", "1 unless the stream has failed, or has met an error in the last five seconds.", "stream_up"
+        ),
+    ]
+    restarts: Annotated[int, Figure("", "Restarts after a failure.", "stream_restarts_total")]
+    mean_size: Annotated[float, Figure("B", "Mean payload of a packet.")]
+    lateness_seconds: Annotated[
+        Histogram,
+        Figure("s", "How long after its due time a packet was handed to the kernel.", "lateness_seconds"),
+    ]
+    subscribers: Annotated[int, Figure("", "WebSocket subscribers.", "subscribers")]
+    warnings: Annotated[list[str], Figure("", "Where the stream differs from what was asked.")]
