@@ -12,7 +12,6 @@ from lrdstream.cli.progress import Progress
 from lrdstream.engine.reports import Hurst
 from lrdstream.errors import InputError
 from lrdstream.traffic.settings import TRANSPORT_KEYS, StreamSettings
-from lrdstream.traffic.units import LONGEST_DURATION, format_duration
 
 
 @click.command("generate")
@@ -30,17 +29,11 @@ from lrdstream.traffic.units import LONGEST_DURATION, format_duration
 @options.json_flag
 def command(slots: int | None, target: str, as_json: bool, **flags: Any) -> None:
     """Write what `send` would send, as fast as possible: as counts for each slot, or as a capture."""
-    settings = options.stream_settings(flags)
-    if slots:
-        if slots * settings.slot > LONGEST_DURATION:
-            raise InputError(f"slots = {slots}: must last less than 50 years")
-        settings = settings.changed(duration=format_duration(slots * settings.slot))
+    settings = options.stream_settings(flags).without_a_clock(slots)
     if not (settings.duration or settings.count or target == "-"):
         raise InputError("slots: a file needs a length; give --slots, --duration or --count")
     if as_json and target == "-":
         raise InputError("output: --json needs standard output to itself; give -o FILE")
-    if settings.rate.unpaced:
-        raise InputError("rate = max: generate needs a rate, such as 10Mbit/s")
 
     from lrdstream.net.meter import Meter
     from lrdstream.net.sending.capture import write_pcap

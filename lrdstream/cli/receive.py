@@ -5,13 +5,7 @@ import click
 
 from lrdstream.cli import options, output
 from lrdstream.cli.foreground import every, run_until_signal
-from lrdstream.schema import Schema
-from lrdstream.traffic.settings import ReceiverSettings
-from lrdstream.traffic.units import Duration
-
-
-class _Ending(Schema):
-    duration: Duration | None = None
+from lrdstream.traffic.settings import Ending, ReceiverSettings
 
 
 @click.command("receive")
@@ -22,7 +16,7 @@ class _Ending(Schema):
 def command(url: str, duration: str | None, as_json: bool, **flags: Any) -> None:
     """Listen on URL (udp://, tcp:// or ws://), and report on each flow every second."""
     settings = ReceiverSettings.parse(options.given(flags) | {"listen": url})
-    seconds = _Ending.parse({"duration": duration}).duration or float("inf")
+    seconds = Ending.parse({"duration": duration}).duration or float("inf")
 
     from lrdstream.engine.engine import Engine
 

@@ -16,13 +16,12 @@ from lrdstream.daemon.config import Config
 from lrdstream.daemon.limits import Limits
 from lrdstream.daemon.tls import tls_context
 from lrdstream.engine.background import in_background
-from lrdstream.engine.config import check_name
+from lrdstream.engine.config import check_name, merged
 from lrdstream.engine.engine import Engine
 from lrdstream.engine.preparation import Batch
 from lrdstream.engine.throttle import log
 from lrdstream.errors import InputError, suggest
 from lrdstream.net.sockets import Endpoint
-from lrdstream.schema import check_depth
 from lrdstream.traffic.settings import ReceiverSettings, StreamSettings
 from lrdstream.traffic.units import format_duration
 
@@ -41,17 +40,6 @@ def named(things: Mapping[str, Any], name: str) -> Any:
             f"nothing is named {name!r}; {suggest(name, list(things)[:20]) if things else 'none exist'}"
         )
     return things[name]
-
-
-def merged(old: Mapping[str, Any], patch: Mapping[str, Any]) -> dict[str, Any]:
-    """A JSON merge patch: null removes a key, and `params` is merged too unless the model changes."""
-    check_depth(patch)
-    keys = dict(old)
-    if "model" in patch and patch["model"] != old.get("model", StreamSettings.model_fields["model"].default):
-        keys.pop("params", None)
-    inner = patch.get("params")
-    keys |= {**patch, "params": merged(keys.get("params", {}), inner)} if isinstance(inner, dict) else patch
-    return {key: value for key, value in keys.items() if value is not None}
 
 
 Target = tuple[str, str]  # "streams" or "receivers", and a name

@@ -2,13 +2,14 @@
 
 import re
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
 from lrdstream.errors import InputError, located
-from lrdstream.schema import DEEPEST, TOO_DEEP, Schema
+from lrdstream.schema import DEEPEST, TOO_DEEP, Schema, check_depth
 from lrdstream.traces.encoding import decode
 from lrdstream.traffic.settings import PacerSettings, ReceiverSettings, StreamSettings
 
@@ -115,3 +116,14 @@ def _tables_in(text: str) -> dict[str, Any]:
         raise InputError(f'not valid TOML: {error}. Texts need quotes, as in rate = "10Mbit/s"') from None
     except ValueError:
         raise InputError("holds a number with thousands of digits") from None
+
+
+def merged(old: Mapping[str, Any], patch: Mapping[str, Any]) -> dict[str, Any]:
+    """A JSON merge patch: null removes a key, and `params` is merged too unless the model changes."""
+    check_depth(patch)
+    keys = dict(old)
+    if "model" in patch and patch["model"] != old.get("model", StreamSettings.model_fields["model"].default):
+        keys.pop("params", None)
+    inner = patch.get("params")
+    keys |= {**patch, "params": merged(keys.get("params", {}), inner)} if isinstance(inner, dict) else patch
+    return {key: value for key, value in keys.items() if value is not None}

@@ -37,6 +37,11 @@ class Profile:
             points.append((begin + round(step.ramp / settings.slot), factor, step.hurst or level))
         self._slots, self._factors, self._levels = np.array(points).T
 
+    @property
+    def silent_from(self) -> float:
+        """The slot from which the rate stays 0; infinite if there is none."""
+        return math.ceil(self._slots[-1]) if self._factors[-1] == 0 else math.inf
+
     def factors(self, slots: Floats, epoch: float) -> Floats:
         """The rate in these slots over the first rate. `epoch` is the Unix time of slot 0."""
         factors = np.interp(slots + 1e-6, self._slots, self._factors)

@@ -12,7 +12,15 @@ from lrdstream.traffic.address import SourceField, UrlField
 from lrdstream.traffic.marking import Dscp, Ecn
 from lrdstream.traffic.schedule import Daily, Schedule, StartField
 from lrdstream.traffic.sizes import Sizes, SizesField
-from lrdstream.traffic.units import ByteCount, Duration, RateField, Scales, format_duration, format_longest
+from lrdstream.traffic.units import (
+    LONGEST_DURATION,
+    ByteCount,
+    Duration,
+    RateField,
+    Scales,
+    format_duration,
+    format_longest,
+)
 
 SMALLEST_PAYLOAD = {"native": 18, "iperf2": 20, "mgen": 28}
 MGEN_IPV6_PAYLOAD, LARGEST_MGEN = 40, 8192
@@ -190,6 +198,18 @@ class StreamSettings(Measured):
         """`size`, with the smallest of IMIX raised to fit the header."""
         return self.size.at_least(self.smallest_payload) if self.size.written == "imix" else self.size
 
+    def without_a_clock(self, slots: int | None) -> Self:
+        """To be generated, and if `slots` is given, for so long."""
+        if self.rate.unpaced:
+            raise InputError("rate = max: generate needs a rate, such as 10Mbit/s")
+        if slots is None:
+            return self
+        if isinstance(slots, bool) or not isinstance(slots, int) or slots < 1:
+            raise InputError(f"slots = {slots!r}: must be a whole number, 1 or more")
+        if slots * self.slot > LONGEST_DURATION:
+            raise InputError(f"slots = {slots}: must last less than 50 years")
+        return self.changed(duration=format_duration(slots * self.slot))
+
 
 class ReceiverSettings(Measured):
     listen: UrlField = Field(description="udp://, tcp:// or ws:// address to listen on")
@@ -213,3 +233,9 @@ class PacerSettings(Schema):
         None, "most threads that send UDP; by default one less than the cores", ge=1, le=256
     )
     cpus: Integers = _key((), "pin those threads to these CPUs, in turn: 2,3")
+
+
+class Ending(Schema):
+    """Of a receiver outside a daemon."""
+
+    duration: Duration | None = None

@@ -94,6 +94,10 @@ def test_the_openapi_document_is_valid_and_has_every_key(idle):
     validate(document)
     assert set(document["paths"]["/api/v1/streams/{name}"]) == {"get", "put", "patch", "delete"}
     assert {"hurst", "rate", "to"} < set(document["components"]["schemas"]["Stream"]["properties"])
+    idle.request("PUT", "/api/v1/streams/described", {})
+    figures = document["components"]["schemas"]["StreamReport"]["properties"]
+    assert idle.stream("described").keys() == figures.keys() - {"server_reports"}
+    assert figures["bytes"]["x-unit"] == "B" and figures["bytes"]["description"] in idle.get("/metrics")
 
 
 def test_reload_applies_only_the_differences_and_a_bad_file_nothing(tmp_path):

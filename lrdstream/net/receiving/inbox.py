@@ -22,6 +22,7 @@ WIRE_SHIFT, PORT_SHIFT = 48, 32
 # Words of the state: the writer's, then the reader's.
 HEAD, TEXTS_HEAD, STRAYS, STRAY_BYTES = range(4)
 WIDEST = 4  # the most packets that the kernel has delivered as one datagram
+FILED_UNTIL = 5  # all that reached the socket before this time is in the ring
 TAIL, TEXTS_TAIL, STOP = range(8, 11)
 TEXTS, LONGEST_TEXT = 512, 2048
 
@@ -67,6 +68,10 @@ class Inbox:
     def shared(self) -> tuple[Ints, Ints, Bytes]:
         """For the compiled intake."""
         return self._state, self._records, self._texts
+
+    @property
+    def filed_until(self) -> int:
+        return read(self._state, FILED_UNTIL)
 
     def stop_intake(self, stop: bool = True) -> None:
         publish(self._state, STOP, int(stop))

@@ -6,7 +6,7 @@ import numpy as np
 
 from lrdstream.net import libc
 from lrdstream.net.libc import MONOTONIC, REALTIME, sleep_until, time_on
-from lrdstream.net.memory import acquire, paged_zeros
+from lrdstream.net.memory import acquire, paged_zeros, release
 from lrdstream.net.receiving import inbox
 from lrdstream.net.receiving.inbox import file_datagram
 from lrdstream.numerics import Bytes, Ints, packet_kernel
@@ -47,8 +47,9 @@ def run(
     while last_rounds > 0:
         stopping = acquire(state, inbox.STOP) != 0
         last_rounds -= stopping
-        count = 0
-        if len(records) - state[inbox.HEAD] + acquire(state, inbox.TAIL) >= BATCH * MOST_MERGED:
+        count, asked = 0, time_on(MONOTONIC, spec)
+        has_room = len(records) - state[inbox.HEAD] + acquire(state, inbox.TAIL) >= BATCH * MOST_MERGED
+        if has_room:
             for message in range(BATCH):
                 messages[message, libc.NAME_LENGTH] = 8 * _VECTOR
                 messages[message, libc.CONTROL_LENGTH] = 8 * (_EXTRA_WORDS - _CONTROL)
@@ -56,6 +57,7 @@ def run(
         now = time_on(MONOTONIC, spec)
         wall_offset = time_on(REALTIME, spec) - now
 
+        filed_until = state[inbox.FILED_UNTIL]
         for message in range(count):
             extra = extras[message]
             length = messages[message, libc.LENGTH] & 0xFFFFFFFF
@@ -79,6 +81,8 @@ def run(
                 file_datagram(
                     state, records, texts, buffer, start, size, arrival, wall_offset, port, high, low
                 )
+            filed_until = arrival
+        release(state, inbox.FILED_UNTIL, asked if has_room and count < BATCH else filed_until)
 
         if count <= 0 and stopping:
             break

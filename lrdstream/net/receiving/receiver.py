@@ -1,5 +1,6 @@
 """What every receiver is: a socket that fills an inbox, from which a flow table is kept."""
 
+import asyncio
 import socket
 from abc import ABC, abstractmethod
 from importlib import import_module
@@ -56,6 +57,7 @@ class Receiver(ABC):
     async def close(self) -> None:
         if self.closed:
             return
+        await self.catch_up()
         await self._stop()
         self._next_tend = 0
         self.service(clock.now())
@@ -89,6 +91,11 @@ class Receiver(ABC):
 
     def collect(self) -> None:
         self.table.take(self.inbox, self.inbox.head())
+
+    async def catch_up(self) -> None:
+        """Book all that has reached the socket by now."""
+        await asyncio.sleep(0.005)  # the event loop polls its sockets meanwhile
+        self.service(clock.now())
 
     def service(self, now: int) -> None:
         if self.closed:

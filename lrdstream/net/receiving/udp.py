@@ -58,6 +58,13 @@ class UdpReceiver(Receiver):
             self.collect()
             await asyncio.sleep(0.005)
 
+    async def catch_up(self) -> None:
+        asked = clock.now()
+        await super().catch_up()
+        while self._thread and self.inbox.filed_until < asked and clock.now() < asked + clock.SECOND:
+            await super().catch_up()
+        self.collect()
+
     def collect(self) -> None:
         # In this order, every drop is known before the gap that it left.
         head, drops = self.inbox.head(), self._drops()
