@@ -13,6 +13,10 @@ class HostError(InputError):
     """The settings are sound, but this host cannot follow them now. Another host might."""
 
 
+class RunError(Exception):
+    """The settings were sound, but the run could not take place."""
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """What to say after an unknown word: the nearest known one, and the full list."""
     choices = list(known)

@@ -23,6 +23,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from tests.launcher import LRDSTREAM, launch
 
 ROOT = Path(__file__).parent.parent
+UNPRIVILEGED = ["setpriv", "--bounding-set=-all", "--inh-caps=-all"]
 PATIENCE = 90 * float(os.environ.get("LRDSTREAM_TEST_PATIENCE", 1))  # allows for a cold compiler cache
 
 

@@ -1,6 +1,8 @@
 """The command line: one file a command, each of which parses, calls and prints."""
 
+import contextlib
 import os
+import resource
 import sys
 from importlib import import_module
 from typing import Any
@@ -9,7 +11,7 @@ import click
 
 from lrdstream import __version__
 from lrdstream.cli import logs
-from lrdstream.errors import InputError
+from lrdstream.errors import InputError, RunError
 
 # Listed here, so that --help imports none of them.
 COMMANDS = {
@@ -41,12 +43,12 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
-        except InputError as error:
+        except (InputError, RunError) as error:
             from lrdstream.cli.output import printable
 
             for line in str(error).splitlines():
                 logs.log.error("error: %s", printable(line))
-            ctx.exit(2)
+            ctx.exit(2 if isinstance(error, InputError) else 1)
         except BrokenPipeError:  # the reader, such as head, has all that it wants
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
@@ -59,10 +61,18 @@ def group() -> None:
     """Long-range-dependent traffic: ask for a rate and a Hurst parameter, and get them on the wire."""
 
 
+def _raise_descriptor_limit() -> None:
+    """A UDP flow has two sockets. The usual soft limit of 1,024 is there only for select()."""
+    with contextlib.suppress(ValueError, OSError):
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 2**20)), hard))
+
+
 def main() -> None:
     # The matrices here are tiny, and idle BLAS threads spin on the cores that the pacer needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     logs.set_up()
+    _raise_descriptor_limit()
     try:
         group(prog_name="lrdstream")
     except SystemExit as ending:

@@ -2,14 +2,14 @@ from collections.abc import Iterator
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
-from typing import NoReturn
 
 import click
 from pydantic import Field
 
 from lrdstream.cli import options, output
 from lrdstream.cli.foreground import every, run_until_signal
-from lrdstream.errors import InputError
+from lrdstream.engine.reports import nothing_left
+from lrdstream.errors import InputError, RunError
 from lrdstream.fleet.reports import FleetReport
 from lrdstream.schema import Schema
 from lrdstream.traffic.units import Duration
@@ -61,7 +61,7 @@ def run(
 
     from lrdstream.daemon.config import load
     from lrdstream.engine.throttle import log
-    from lrdstream.fleet.cluster import Unreachable, connected
+    from lrdstream.fleet.cluster import connected
     from lrdstream.fleet.experiment import Experiment
     from lrdstream.fleet.monitor import serving
     from lrdstream.fleet.printer import Printer, printing
@@ -89,21 +89,16 @@ def run(
     try:
         with printing() as printer:
             run_until_signal(conduct(printer))
-    except Unreachable as error:
-        _fail(str(error))
     finally:
         if experiment and experiment.start_time:
             report = experiment.report()
             output.show(report, _summary(report), as_json)
     if experiment and experiment.start_time and experiment.all_lost:
         reasons = dict.fromkeys(str(host.lost) for host in experiment.hosts.values())
-        _fail(f"every host was lost: {'; '.join(reasons)}")
-
-
-def _fail(why: str) -> NoReturn:
-    """The run could not take place."""
-    output.note(f"error: {output.printable(why)}")
-    raise SystemExit(1)
+        raise RunError(f"every host was lost: {'; '.join(reasons)}")
+    totals = experiment.report()["streams"] if experiment else []
+    if totals and all(nothing_left(each["packets"], each["due"], each["errors"]) for each in totals):
+        raise RunError(f"nothing could be sent: {totals[0]['last_error'] or 'the hosts fell behind'}")
 
 
 def _live_lines(report: FleetReport) -> Iterator[str]:

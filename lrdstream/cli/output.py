@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Iterable, Iterator, Mapping
+from datetime import datetime
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -13,6 +14,8 @@ from lrdstream.traffic.units import format_duration, format_si
 
 if TYPE_CHECKING:
     from lrdstream.traffic.plan import Plan
+
+NOTABLE_STALL = 0.1  # seconds
 
 
 def show(report: Mapping[str, Any], lines: Iterable[str], as_json: bool) -> None:
@@ -140,7 +143,7 @@ def stream_line(report: SentReport) -> str:
 def stream_summary(report: SentReport) -> Iterator[str]:
     seconds = max(report["seconds"], 1e-9)
     yield f"{report['name']}: sent {_totals(report)}"
-    rates = [f"{bits(report['bytes'] / seconds)} of payload"]
+    rates = [f"{bits(report['mean_bytes_per_second'] or 0)} of payload"]
     if report["ip_bytes"] is not None:
         rates.append(f"{bits(report['ip_bytes'] / seconds)} with IP and UDP headers")
     rates.append(format_si(report["packets"] / seconds, "pps"))
@@ -148,13 +151,15 @@ def stream_summary(report: SentReport) -> Iterator[str]:
     if steady and (target := report["target_bytes_per_second"]):
         rates[0] += f" (target {bits(target)})"
     yield _row("rate", ", ".join(rates))
+    if (acknowledged := report["acknowledged_bytes"]) not in (None, report["bytes"]):
+        yield _row("acked", f"{acknowledged:,} of those bytes by the end; the rate is theirs")
     yield hurst_row(report["hurst"])
     if report["mean_lateness_seconds"] is not None:
         yield _row(
             "timing", f"packets left {format_duration(report['mean_lateness_seconds'], 2)} late on average"
         )
     if report["skipped"]:
-        share = report["skipped"] / (report["skipped"] + report["packets"] + report["failed"])
+        share = report["skipped"] / report["due"]
         yield _row(
             "skipped", f"{report['skipped']:,} packets ({share:.1%}): this host or the peer fell behind"
         )
@@ -181,13 +186,39 @@ def flow_line(flow: FlowReport) -> str:
     return f"{flow['flow']}  {rates}{lost}{jitter}  {_brief_hurst(flow['hurst'])}"
 
 
+def _loss_rows(flow: FlowReport) -> Iterator[str]:
+    def at(unix: float) -> str:
+        return datetime.fromtimestamp(unix).isoformat(" ", "milliseconds")
+
+    if flow["lost_inferred"]:
+        yield _row(
+            "", f"{flow['lost_inferred']:,} of them are inferred: before the first packet, or after the last"
+        )
+    if longest := flow["longest_burst"]:
+        counted = f"{flow['loss_bursts']:,}; the longest {longest['packets']:,} packets"
+        yield _row("bursts", f"{counted}, at {at(longest['start_time'])}")
+    if flow["longest_outage_start"]:
+        counted = f"{flow['outages']:,}, {format_duration(flow['outage_seconds'], 4)} in all"
+        length = format_duration(flow["longest_outage_seconds"], 4)
+        yield _row("outages", f"{counted}; the longest {length}, from {at(flow['longest_outage_start'])}")
+    if flow["longest_stall_seconds"] >= NOTABLE_STALL:
+        yield _row(
+            "stall", f"packets were once held up for {format_duration(flow['longest_stall_seconds'], 4)}"
+        )
+    unknown = {
+        "were sent while this receiver may not have been counting": flow["unheard"],
+        "were announced, and may still be on the way or unsent": flow["announced"],
+    }
+    yield from (_row("unknown", f"{count:,} packets {text}") for text, count in unknown.items() if count)
+
+
 def receiver_summary(report: ReceiverReport) -> Iterator[str]:
     if not report["flows"]:
         yield f"{report['listen']}: no flow arrived"
     for flow in report["flows"]:
         yield f"flow {flow['flow']}: received {_totals(flow)}"
-        if flow["seconds"] > 0:
-            yield _row("rate", f"{bits(flow['bytes'] / flow['seconds'])} of payload")
+        if flow["mean_bytes_per_second"] is not None:
+            yield _row("rate", f"{bits(flow['mean_bytes_per_second'])} of payload")
         if flow["delay_seconds"] is None or flow["lost"] is None or flow["jitter_seconds"] is None:
             yield _row("counts", f"{flow['missing_slots']:,} slots missing")
         else:
@@ -196,6 +227,7 @@ def receiver_summary(report: ReceiverReport) -> Iterator[str]:
             )
             order = f"{flow['reordered']:,} reordered, {flow['duplicates']:,} duplicates"
             yield _row("lost", f"{flow['lost']:,} ({share:.3%}); {order}")
+            yield from _loss_rows(flow)
             delays = ", ".join(
                 f"{key} {flow['delay_seconds'][key] * 1e3:.3f} ms" for key in ("mean", "min", "max")
             )
@@ -203,6 +235,7 @@ def receiver_summary(report: ReceiverReport) -> Iterator[str]:
         yield _row("H", _full_hurst(flow["hurst"]))
     for count, meaning in (
         (report["overflowed"], "packets were dropped by this host's own socket buffer, not by the network"),
+        (report["corrupt"], "packets came with a bad checksum, and count as lost"),
         (report["stray"], "arrivals were in no known format"),
         (report["untracked"], "packets were of flows beyond max_flows"),
     ):

@@ -4,6 +4,8 @@ import click
 
 from lrdstream.cli import options, output
 from lrdstream.cli.foreground import every, run_until_signal
+from lrdstream.engine.reports import nothing_left
+from lrdstream.errors import RunError
 from lrdstream.traffic.settings import PacerSettings, StreamSettings
 
 
@@ -37,3 +39,7 @@ def command(url: str, as_json: bool, **flags: Any) -> None:
     for stream in engine.streams.values():
         report = stream.report()
         output.show(report, output.stream_summary(report), as_json)
+        if nothing_left(report["packets"], report["due"], report["errors"]):
+            raise RunError(
+                f"nothing could be sent to {url}: {report['last_error'] or 'this host fell behind'}"
+            )

@@ -74,7 +74,7 @@ class Api:
         return await snapshot.response()
 
     async def health(self, request: web.Request) -> web.Response:
-        """200 when ok or degraded (a peer refuses); 503 when a stream has failed or a pacer is stuck."""
+        """200 when ok or degraded (a stream is unhealthy); 503 when one has failed or a pacer is stuck."""
         troubled = {name: stream for name, stream in self._engine.streams.items() if not stream.healthy}
         stuck = self._engine.stuck
         failing = stuck or any(stream.state == "failed" for stream in troubled.values())

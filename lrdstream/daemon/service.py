@@ -19,7 +19,7 @@ from lrdstream.engine.throttle import log
 from lrdstream.errors import InputError
 from lrdstream.net import clock
 from lrdstream.net.http_log import QuietLog
-from lrdstream.net.sockets import listening_socket, resolve
+from lrdstream.net.sockets import BACKLOG, listening_socket, resolve
 from lrdstream.traffic.address import HostPort
 
 
@@ -38,7 +38,7 @@ async def serve(config: Config, engine: Engine, load: Callable[[], Config] | Non
         stack.push_async_callback(runner.cleanup)
         await stack.enter_async_context(engine)
         await control.start()
-        await web.SockSite(runner, sock, ssl_context=tls, backlog=1024).start()
+        await web.SockSite(runner, sock, ssl_context=tls, backlog=BACKLOG).start()
         await stack.enter_async_context(reload_socket.answering(lambda: _reload(control)))
         counted = f"{len(config.streams)} stream(s) and {len(config.receivers)} receiver(s)"
         address = HostPort(at.host, sock.getsockname()[1])

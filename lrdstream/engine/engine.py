@@ -4,13 +4,14 @@ import asyncio
 import contextlib
 from collections.abc import Callable, Collection, Mapping
 from typing import Self
+from weakref import WeakKeyDictionary
 
 from lrdstream.budget import giving_way
 from lrdstream.engine.background import in_background
 from lrdstream.engine.preparation import Batch, prepare_batch
 from lrdstream.engine.runs import Run
 from lrdstream.engine.stream import Stream
-from lrdstream.engine.throttle import ThrottledLog
+from lrdstream.engine.throttle import ThrottledLog, Warned
 from lrdstream.errors import located
 from lrdstream.net import clock
 from lrdstream.net.receiving.receiver import Receiver, open_receiver
@@ -33,6 +34,7 @@ class Engine:
         self.receivers: dict[str, Receiver] = {}
         self.pacers = Pacers(pacing)
         self._log = ThrottledLog("receivers")
+        self._warned: WeakKeyDictionary[Receiver, Warned] = WeakKeyDictionary()
 
     async def __aenter__(self) -> Self:
         self._loops = [asyncio.create_task(self._keep_fed()), asyncio.create_task(self._keep_history())]
@@ -41,6 +43,7 @@ class Engine:
     async def __aexit__(self, *_: object) -> None:
         """Streams and receivers stay, stopped, for their final reports."""
         await asyncio.gather(*(stream.stop() for stream in self.streams.values()))
+        await asyncio.gather(*(receiver.linger() for receiver in self.receivers.values()))
         await asyncio.gather(*(receiver.close() for receiver in self.receivers.values()))
         for stream in self.streams.values():
             stream.subscribers.end()
@@ -105,6 +108,7 @@ class Engine:
         for name, receiver in receivers.items():
             if name in self.receivers:
                 await self.receivers[name].close()
+                receiver.succeed(self.receivers[name])
             self.receivers[name] = receiver
             await receiver.start()
         await asyncio.gather(*(run.ready() for _, run in streams if run))
@@ -174,6 +178,7 @@ class Engine:
         for name, receiver in self.receivers.items():
             try:
                 receiver.service(clock.now())
+                self._warned.setdefault(receiver, Warned(f"receiver {name}")).tell(receiver.warnings)
             except Exception as error:  # whatever it is, the others go on
                 self._log.warn(f"{name} failed with {error!r}", error)
 

@@ -72,6 +72,8 @@ def prepare(settings: StreamSettings, running: Prepared | None = None, seed: int
             trial[0].packets(0, 0)
             sender_class(settings.to).compile()
             compile_totals()
+        elif settings.to:
+            sender_class(settings.to).Channel.compile()
     # Known in advance, the total lets the first packets tell the receiver how many will follow.
     short = plan.slots and plan.slots <= min(2**20, MOST_PROMISED / plan.packets_per_slot)
     if settings.sends_packets and plan.slots and short and not settings.daily:

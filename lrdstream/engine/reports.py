@@ -21,12 +21,25 @@ class SentReport(TypedDict):
     """What a stream has in common with the sum of its shares in a fleet."""
 
     name: Annotated[str, Figure("", "Its name.")]
+    due: Annotated[
+        int,
+        Figure("packets", "Packets whose time has come: sent, skipped and failed together.", summed="all"),
+    ]
     packets: Annotated[
         int,
         Figure("packets", "Packets sent, or stood for by the counts served.", "sent_packets_total", "all"),
     ]
     bytes: Annotated[int, Figure("B", "Payload bytes sent.", "sent_bytes_total", "all")]
-    ip_bytes: Annotated[int | None, Figure("B", "The same with IP and UDP headers.", summed="all")]
+    acknowledged_bytes: Annotated[
+        int | None,
+        Figure(
+            "B",
+            "Over a connection, those that the peer's TCP has confirmed.",
+            "acknowledged_bytes_total",
+            "all",
+        ),
+    ]
+    ip_bytes: Annotated[int | None, Figure("B", "Those sent, with IP and UDP headers.", summed="all")]
     seconds: Annotated[float, Figure("s", "How long it has run.")]
     skipped: Annotated[
         int,
@@ -45,13 +58,22 @@ class SentReport(TypedDict):
     ]
     errors: Annotated[
         int,
-        Figure("", "Sends and connections that the system or the peer refused.", "send_errors_total", "all"),
+        Figure("", "Sends and connections that were refused, and ICMP errors.", "send_errors_total", "all"),
     ]
     last_error: Annotated[str | None, Figure("", "The latest of them, or why the stream failed.")]
     seed: Annotated[int, Figure("", "Gives the same stream again.")]
     packets_per_second: Annotated[float, Figure("packets/s", "Over the last two seconds.", summed="up")]
     bytes_per_second: Annotated[
-        float, Figure("B/s", "Payload rate over the last two seconds.", "rate_bytes_per_second", "up")
+        float,
+        Figure(
+            "B/s",
+            "Payload rate over the last two seconds; over a connection, as acknowledged.",
+            "rate_bytes_per_second",
+            "up",
+        ),
+    ]
+    mean_bytes_per_second: Annotated[
+        float | None, Figure("B/s", "Payload rate over the whole run.", summed="all")
     ]
     target_bytes_per_second: Annotated[
         float | None,
@@ -73,10 +95,11 @@ class StreamReport(SentReport):
     healthy: Annotated[
         bool,
         Figure(
-            "", "1 unless the stream has failed, or has met an error in the last five seconds.", "stream_up"
+            "", "0 if it has failed or, within five seconds, met an error or left 5% unsent.", "stream_up"
         ),
     ]
     restarts: Annotated[int, Figure("", "Restarts after a failure.", "stream_restarts_total")]
+    errors_by_cause: Annotated[dict[str, int], Figure("", "How often each of the first 16 causes was met.")]
     mean_size: Annotated[float, Figure("B", "Mean payload of a packet.")]
     lateness_seconds: Annotated[
         Histogram,
@@ -84,3 +107,8 @@ class StreamReport(SentReport):
     ]
     subscribers: Annotated[int, Figure("", "WebSocket subscribers.", "subscribers")]
     warnings: Annotated[list[str], Figure("", "Where the stream differs from what was asked.")]
+
+
+def nothing_left(packets: int, due: int, errors: int) -> bool:
+    """Whether a run that is over could not take place."""
+    return not packets and bool(due or errors)

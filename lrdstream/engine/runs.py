@@ -1,9 +1,11 @@
 """One unbroken run of a stream: its slots laid on the clock, fed ahead and booked afterwards."""
 
 import asyncio
+import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -46,7 +48,6 @@ class Run(ABC):
         self.slot_ns = self.plan.settings.slot_ns
         self.origin = self.end = clock.NEVER
         self.paused = self.finished = False
-        self.warnings: list[str] = []
         self.flow_numbers: list[int] = []
         self.epoch = 0.0  # the origin, as Unix time
         self._wall_offset = 0
@@ -70,6 +71,14 @@ class Run(ABC):
     @property
     def peer_reports(self) -> list[ServerReport]:
         return []
+
+    @property
+    @abstractmethod
+    def warnings(self) -> list[str]: ...
+
+    @property
+    def stalled(self) -> bool:
+        return False
 
     def take_over(self, failed: "Run", earliest: int) -> None:
         """Carry on where a failed run would be by now."""
@@ -124,7 +133,8 @@ class PacketRun(Run):
         self._senders = senders
         self._open_slot = 0
         self._open_counts = np.zeros(2, np.int64)
-        self.warnings = senders[0].warnings
+        self._held: dict[Sender, Literal["skipped", "failed"]] = {}
+        self._acknowledged = 0  # as the totals have it
         self.flow_numbers = [sender.flow_number for sender in senders]
         for sender, total in zip(senders, prepared.flow_totals or [], strict=False):
             sender.outbox.announce_total(total)
@@ -135,6 +145,14 @@ class PacketRun(Run):
     @property
     def peer_reports(self) -> list[ServerReport]:
         return [sender.peer_report for sender in self._senders if sender.peer_report]
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(dict.fromkeys(text for sender in self._senders for text in sender.warnings()))
+
+    @property
+    def stalled(self) -> bool:
+        return any(sender.stalled for sender in self._senders)
 
     def _lay_out(self) -> None:
         self._packetizers = self.plan.packetizers(0, self.epoch)
@@ -154,17 +172,20 @@ class PacketRun(Run):
         slot = max(packetizer.slot for packetizer in self._packetizers)
         passed = 0 if plan.unpaced else sum(packetizer.skip(slot) for packetizer in self._packetizers)
         self.recorder.totals.skipped += 0 if self.paused else passed
+        for sender in self._senders:
+            sender.settings = plan.settings
         self.plan, self._packetizers = plan, plan.packetizers(slot, self.epoch)
         self._forget_final()
 
     def service(self, now: int, lead: int) -> None:
-        idle = True
+        totals, idle = self.recorder.totals, True
+        unsent_before = totals.skipped, totals.failed
         for sender in self._senders:
-            self.recorder.totals.errors += sender.tend(now)
+            sender.tend(now)
         self._harvest(now)
         for sender, packetizer in zip(self._senders, self._packetizers, strict=True):
             box = sender.outbox
-            if box.limit_reached:
+            if box.limit_reached or sender.gave_up:
                 continue
             if self.paused:
                 packetizer.skip(self.slot_at(now))
@@ -176,6 +197,26 @@ class PacketRun(Run):
             drained = self.plan.unpaced or (box.backlog == 0 and packetizer.slot >= self.slot_at(self.end))
             idle &= now >= self.end and drained
         self.finished = idle
+        self._hold_back(*unsent_before)
+
+    def _hold_back(self, skipped_before: int, failed_before: int) -> None:
+        """A flow that cannot send what it has announced makes up a packet to say so, which has to be due.
+
+        So one packet that was not sent stays out of the totals, for as long as it may be needed for that.
+        """
+        totals = self.recorder.totals
+        for sender in self._senders:
+            if sender.outbox.announced <= 0 and self.plan.settings.wire != "iperf2":
+                self._let_go(sender)
+            elif sender not in self._held and totals.skipped > skipped_before:
+                self._held[sender], totals.skipped = "skipped", totals.skipped - 1
+            elif sender not in self._held and totals.failed > failed_before:
+                self._held[sender], totals.failed = "failed", totals.failed - 1
+
+    def _let_go(self, sender: Sender) -> None:
+        outcome = self._held.pop(sender, None)
+        self.recorder.totals.skipped += outcome == "skipped"
+        self.recorder.totals.failed += outcome == "failed"
 
     def _feed_paced(self, box: outbox.Outbox, packetizer: Packetizer, now: int, lead: int) -> None:
         if packetizer.slot < self.slot_at(now - outbox.CATCH_UP):
@@ -196,7 +237,8 @@ class PacketRun(Run):
             sender.outbox.announce_total(None)
 
     def _harvest(self, now: int) -> None:
-        current = max(self.slot_at(now), self._open_slot)
+        totals = self.recorder.totals
+        current, bytes_before = max(self.slot_at(now), self._open_slot), totals.bytes
         if current - self._open_slot > 2**22:  # after a long freeze, only its end is measured
             self._open_slot = current - 2**22
         slots = np.zeros((2, current - self._open_slot + 1), np.int64)
@@ -204,13 +246,23 @@ class PacketRun(Run):
         from_ns = self.origin + self._open_slot * self.slot_ns
         for sender in self._senders:
             for stretch in sender.outbox.harvest():
-                self.recorder.totals.tally(*stretch, not self.plan.unpaced, from_ns, self.slot_ns, slots)
+                totals.tally(*stretch, not self.plan.unpaced, from_ns, self.slot_ns, slots)
         if current > self._open_slot:
             self.recorder.on_counts(self._counts(self._open_slot, slots[0, :-1], slots[1, :-1]))
         self._open_slot, self._open_counts = current, slots[:, -1]
+        if known := [sender.acknowledged for sender in self._senders if sender.acknowledged is not None]:
+            fresh, self._acknowledged = sum(known) - self._acknowledged, sum(known)
+            totals.acknowledged = (totals.acknowledged or 0) + fresh
+            totals.unacknowledged += totals.bytes - bytes_before - fresh
 
     def _jump(self, failed: Run, slot: int) -> None:
         assert isinstance(failed, PacketRun)
+        if not (self.plan.unpaced or failed.paused):  # what came due while it was down
+            for old in failed._senders:
+                old.outbox.give_up(self.origin + slot * self.slot_ns, outbox.SKIPPED)
+            with contextlib.suppress(Exception):  # this may be the very thing that failed
+                failed._harvest(failed._stopped)
+                self.recorder.totals.skipped += sum(each.skip(slot) for each in failed._packetizers)
         self._packetizers, self._open_slot = self.plan.packetizers(slot, self.epoch), slot
         self._forget_final()
         for sender, old in zip(self._senders, failed._senders, strict=True):
@@ -221,6 +273,11 @@ class PacketRun(Run):
         await asyncio.gather(*(sender.close(self._stopped) for sender in self._senders))
         if self.origin != clock.NEVER:
             self._harvest(clock.now())
+        for sender in self._senders:
+            if not sender.made_up_a_packet:
+                self._let_go(sender)
+            if sender.gave_up:
+                self.recorder.totals.failed += sender.outbox.unattempted
 
 
 class CountsRun(Run):
@@ -235,6 +292,10 @@ class CountsRun(Run):
     async def ready(self) -> None:
         if self._sender:
             await self._sender.reconnector.start()
+
+    @property
+    def warnings(self) -> list[str]:
+        return self._sender.warnings if self._sender else []
 
     def _lay_out(self) -> None:
         self._series = Series(self.plan, self.epoch)
@@ -262,6 +323,8 @@ class CountsRun(Run):
     def _jump(self, failed: Run, slot: int) -> None:
         assert isinstance(failed, CountsRun)
         self._series = failed._series
+        with contextlib.suppress(Exception):  # this may be the very thing that failed
+            self.recorder.totals.skipped += 0 if failed.paused else self._series.skip(slot)
         self._series.switch(self.plan, slot)
 
     async def _close(self) -> None:

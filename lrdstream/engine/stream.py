@@ -5,12 +5,13 @@ import time
 from collections.abc import Callable, Coroutine, Mapping
 from typing import Any
 
+from lrdstream.engine.health import Health
 from lrdstream.engine.history import History
 from lrdstream.engine.preparation import Prepared
-from lrdstream.engine.reports import State, StreamReport
+from lrdstream.engine.reports import State, StreamReport, nothing_left
 from lrdstream.engine.runs import Recorder, Run, open_run
 from lrdstream.engine.subscribers import Subscribers
-from lrdstream.engine.throttle import ThrottledLog, log
+from lrdstream.engine.throttle import ThrottledLog, Warned
 from lrdstream.net import clock
 from lrdstream.net.counts import Counts
 from lrdstream.net.meter import Meter
@@ -23,7 +24,6 @@ from lrdstream.traffic.settings import TRANSPORT_KEYS, StreamSettings
 
 START_DELAY = 25 * clock.MILLISECOND  # time for the pacer to find the first packets
 LEAD = 250 * clock.MILLISECOND  # queued beyond the next service, to ride out a busy event loop
-TROUBLED_FOR = 5 * clock.SECOND  # after an error
 FIRST_BACKOFF, LONGEST_BACKOFF = 0.5, 60.0
 NEED_A_NEW_RUN = TRANSPORT_KEYS | {"slot", "duration", "count", "exact_rate", "start", "flows"}
 
@@ -43,7 +43,9 @@ class Stream:
         self._run: Run | None = None
         self._ending: asyncio.Task[None] | None = None  # closes the run, and after a failure reopens it
         self._earlier_seconds = 0.0
-        self._troubled_until = self._failed_at = 0
+        self._failed_at = 0
+        self._health, self._warned = Health(self.totals), Warned(f"stream {name}")
+        self._plan_warnings: list[str] = []
         self._backoff = FIRST_BACKOFF
         self._log = ThrottledLog(f"stream {name}")
 
@@ -64,7 +66,11 @@ class Stream:
 
     @property
     def healthy(self) -> bool:
-        return self._phase != "failed" and clock.now() >= self._troubled_until
+        if self._phase == "finished":
+            return self._health.good and not nothing_left(
+                self.totals.packets, self.totals.due, self.totals.errors
+            )
+        return self._phase != "failed" and self._health.good and not (self._run and self._run.stalled)
 
     async def open(self, prepared: Prepared) -> Run | None:
         """The run that these settings need, with its sockets open; None if the present one will do."""
@@ -81,7 +87,7 @@ class Stream:
         """Take up new settings, with what `open` gave for them."""
         if run:
             await self.stop()
-        old, warned, self.prepared = self.settings, self.warnings if self._run else [], prepared
+        old, self.prepared, self._plan_warnings = self.settings, prepared, prepared.plan.warnings()
         if (old.slot, old.window_slots) != (self.settings.slot, self.settings.window_slots):
             self.meter, self.history = Meter(self.settings), History(self.settings.slot)
         self.meter.octaves = self.plan.octaves if self.plan.profile.steady else None
@@ -93,9 +99,6 @@ class Stream:
         elif self._run and not old.same_as(self.settings, but={"paused"}):
             self._run.switch(self.plan)
         self._follow_pause()
-        for warning in self.warnings:
-            if warning not in warned:
-                log.warning("stream %s: %s", self.name, warning)
 
     def pause(self, paused: bool) -> None:
         """At once: it needs no name, file or plan."""
@@ -119,7 +122,16 @@ class Stream:
             else:
                 if self._run.finished:
                     self._end_with(self._finish(self._run))
-        self.meter.mark(now, self.totals.packets, self.totals.bytes)
+                elif now < self._run.end:
+                    self.next_service = min(self.next_service, self._run.end)
+            self._warned.tell(self._plan_warnings + self._run.warnings)
+        self.meter.mark(now, self.totals.packets, self._delivered)
+        self._health.mark(now)
+
+    @property
+    def _delivered(self) -> int:
+        """Over a connection, a byte that has not been acknowledged may not even have left."""
+        return self.totals.bytes - self.totals.unacknowledged
 
     async def stop(self) -> None:
         if self._ending and self._phase == "failed":
@@ -136,6 +148,7 @@ class Stream:
 
     async def _finish(self, run: Run) -> None:
         await self._close(run)
+        self._warned.tell(self._plan_warnings + run.warnings)
         self._phase = "finished"
 
     async def _close(self, run: Run) -> None:
@@ -163,7 +176,8 @@ class Stream:
                 error = again
                 await self._close(self._run or run)
                 continue
-            self._phase, self._ending, self._troubled_until = "running", None, clock.now() + TROUBLED_FOR
+            self._phase, self._ending = "running", None
+            self._health.note_trouble()
             self._follow_pause()
             return
 
@@ -173,7 +187,7 @@ class Stream:
 
     @property
     def warnings(self) -> list[str]:
-        return self.plan.warnings() + (self._run.warnings if self._run else [])
+        return [*self._plan_warnings, *(self._run.warnings if self._run else []), *self._health.warnings()]
 
     def aims(self) -> tuple[float | None, float | None, float | None]:
         """Mean bytes a second, target H and expected H, at this point of its schedule."""
@@ -185,9 +199,11 @@ class Stream:
         """Add a point to the trend. `flows` are those that this process receives, by number."""
         ours = [flows[number] for number in (self._run.flow_numbers if self._run else []) if number in flows]
         received = sum(int(flow.counters[accounting.BYTES]) for flow in ours) if ours else None
-        lost = sum(sum(flow.losses(now)) for flow in ours) if ours else None
+        lost = (
+            sum(flow.lost(now) + int(flow.counters[accounting.OVERFLOWED]) for flow in ours) if ours else None
+        )
         totals, hurst, (rate, target, _) = self.totals, self.meter.hurst(), self.aims()
-        far = ours[0].meter.hurst()["measured"] if len(ours) == 1 else None
+        far = ours[0].meter.hurst()["measured"] if len(ours) == 1 and ours[0].meter else None
         self.history.sample(
             [
                 time.time(),
@@ -215,18 +231,22 @@ class Stream:
             "running": self.state in ("running", "failed"),
             "healthy": self.healthy,
             "restarts": self.restarts,
+            "due": totals.due,
             "packets": totals.packets,
             "bytes": totals.bytes,
+            "acknowledged_bytes": totals.acknowledged,
             "ip_bytes": totals.bytes + totals.packets * to.udp_overhead if to and over_udp else None,
             "seconds": self.seconds,
             "skipped": totals.skipped,
             "failed": totals.failed,
             "errors": totals.errors,
+            "errors_by_cause": dict(totals.causes),
             "last_error": self.last_error,
             "seed": plan.seed,
             "mean_size": plan.size_cycle.mean,
             "packets_per_second": packet_rate,
             "bytes_per_second": byte_rate,
+            "mean_bytes_per_second": self._delivered / self.seconds if self.seconds else None,
             "target_bytes_per_second": rate,
             "mean_lateness_seconds": totals.lateness_seconds / timed if timed else None,
             "lateness_seconds": totals.lateness_histogram(),
@@ -247,7 +267,8 @@ class Stream:
         if self.tap:
             self.tap(counts)
 
-    def _on_error(self, message: str) -> None:
-        self.totals.errors += 1
-        self.last_error, self._troubled_until = message, clock.now() + TROUBLED_FOR
+    def _on_error(self, message: str, count: int) -> None:
+        self.totals.add_error(message, count)
+        self.last_error = message
+        self._health.note_trouble()
         self._log.warn(f"{self.settings.to}: {message}; the stream goes on")

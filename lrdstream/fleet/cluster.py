@@ -11,14 +11,14 @@ from typing import Any
 import dask.config
 from distributed import Client, Nanny, Scheduler, Security, SpecCluster
 
-from lrdstream.errors import InputError, suggest
+from lrdstream.errors import InputError, RunError, suggest
 from lrdstream.fleet import agent
 
 _LOOPBACK = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
 _ROLL_CALL = 0.5  # how often a call that is still unanswered asks whether its worker is there
 
 
-class Unreachable(Exception):
+class Unreachable(RunError):
     """A host or the scheduler is out of reach, through no fault in the settings."""
 
 

@@ -21,6 +21,13 @@ class ReceivedCounts(BaseModel):
     slot_seconds: float = Field(ge=1e-5, le=3600)
     packets: _Entries
     bytes: _Entries
+    time: float | None = Field(None, allow_inf_nan=False)
+    unsent_slots: int = Field(0, ge=0, lt=2**62)
+
+    @property
+    def origin(self) -> float | None:
+        """The time of slot 0, which tells one run from another."""
+        return None if self.time is None else self.time - self.slot * self.slot_seconds
 
 
 @dataclass(frozen=True)
@@ -31,6 +38,7 @@ class Counts:
     slot_seconds: float
     packets: Ints
     bytes: Ints
+    unsent_slots: int = 0  # earlier ones that the sender left out, as in a pause; they are not lost
 
     def __len__(self) -> int:
         return len(self.packets)
@@ -39,12 +47,21 @@ class Counts:
         start = part.start or 0
         time = self.time + start * self.slot_seconds
         return Counts(
-            self.stream, self.slot + start, time, self.slot_seconds, self.packets[part], self.bytes[part]
+            self.stream,
+            self.slot + start,
+            time,
+            self.slot_seconds,
+            self.packets[part],
+            self.bytes[part],
+            self.unsent_slots,
         )
 
     def to_json(self) -> str:
         lists = {"packets": self.packets.tolist(), "bytes": self.bytes.tolist()}
-        return json.dumps(vars(self) | {"time": round(self.time, 6)} | lists, separators=(",", ":"))
+        fields = vars(self) | {"time": round(self.time, 6)} | lists
+        if not self.unsent_slots:
+            del fields["unsent_slots"]
+        return json.dumps(fields, separators=(",", ":"))
 
     def messages(self, longest: int) -> Iterator[tuple[str, "Counts"]]:
         """As JSON texts of at most `longest` bytes, each with the part that it holds."""

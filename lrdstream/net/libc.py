@@ -12,8 +12,8 @@ from lrdstream.numerics import Ints, inlined
 
 REALTIME, MONOTONIC = 0, 1
 SOL_UDP, UDP_SEGMENT, UDP_GRO = 17, 103, 104
-SO_TIMESTAMPNS, SO_RCVBUFFORCE, SO_MEMINFO = 35, 33, 55
-MSG_TRUNC, MSG_DONTWAIT = 0x20, 0x40
+SO_SNDBUFFORCE, SO_RCVBUFFORCE, SO_TIMESTAMPNS, SO_RXQ_OVFL, SO_MEMINFO = 32, 33, 35, 40, 55
+MSG_TRUNC, MSG_DONTWAIT, MSG_ERRQUEUE = 0x20, 0x40, 0x2000
 PR_SET_TIMERSLACK = 29
 POLLIN = 1
 # The words of a struct mmsghdr.
@@ -29,10 +29,14 @@ _clock_nanosleep = types.ExternalFunction("clock_nanosleep", _INT(_INT, _INT, _L
 _errno_location = types.ExternalFunction("__errno_location", types.CPointer(_INT)())
 
 
+def available() -> bool:
+    """Whether the kernels that call this library can run here."""
+    return sys.platform == "linux" and sys.maxsize > 2**32 and sys.byteorder == "little"
+
+
 def tuned() -> bool:
-    """Whether the kernels that call this library can run here, and are wanted."""
-    able = sys.platform == "linux" and sys.maxsize > 2**32 and sys.byteorder == "little"
-    return able and os.environ.get("LRDSTREAM_PLAIN_SOCKETS", "0") in ("", "0")
+    """Whether they are also wanted, for sending and receiving."""
+    return available() and os.environ.get("LRDSTREAM_PLAIN_SOCKETS", "0") in ("", "0")
 
 
 def ask_for_short_turns(thread_id: int) -> None:

@@ -18,13 +18,22 @@ class MeasuredHurst(TypedDict):
 
 
 class Delay(TypedDict):
-    mean: Annotated[float, Figure("s", "Mean one-way delay, with any offset between the clocks.", "{}")]
+    mean: Annotated[float, Figure("s", "The mean.")]
     min: Annotated[float, Figure("s", "The least.")]
     max: Annotated[float, Figure("s", "The most.")]
 
 
+class Burst(TypedDict):
+    start_time: Annotated[
+        float, Figure("s", "Unix time of the last packet before it, or of the flow's first.")
+    ]
+    seconds: Annotated[float | None, Figure("s", "Until the next packet came; unknown at a flow's ends.")]
+    packets: Annotated[int, Figure("packets", "Packets lost in it.")]
+
+
 class FlowReport(TypedDict):
-    flow: Annotated[str, Figure("", "Its source and number.")]
+    flow: Annotated[str, Figure("", "Its first source and its number.")]
+    source: Annotated[str, Figure("", "Where it comes from now.")]
     wire: Annotated[str, Figure("", "Its format: native, iperf2, mgen or counts.")]
     packets: Annotated[
         int, Figure("packets", "Packets received, duplicates included.", "received_packets_total", "all")
@@ -36,12 +45,45 @@ class FlowReport(TypedDict):
     bytes_per_second: Annotated[
         float, Figure("B/s", "Payload rate over the last two seconds.", "received_rate_bytes_per_second")
     ]
+    mean_bytes_per_second: Annotated[
+        float | None, Figure("B/s", "Payload after the first packet, over the time since it.")
+    ]
     lost: Annotated[int | None, Figure("packets", "Packets lost on the way.", summed="all")]
+    lost_inferred: Annotated[
+        int, Figure("packets", "Those of them before the first packet or after the last.")
+    ]
     settled_lost: Annotated[
-        int, Figure("packets", "Packets lost on the way, once missing for a second.", "lost_packets_total")
+        int | None,
+        Figure(
+            "packets", "Packets lost on the way, once missing for a second or more.", "lost_packets_total"
+        ),
     ]
     overflowed: Annotated[
         int, Figure("packets", "Packets dropped by the receiver's own socket.", summed="all")
+    ]
+    unheard: Annotated[
+        int, Figure("packets", "Packets sent while the receiver may not have been counting.", summed="all")
+    ]
+    announced: Annotated[int, Figure("packets", "Packets that the sender has said are still to come.")]
+    loss_bursts: Annotated[int, Figure("", "Runs of one or more lost packets.")]
+    longest_burst: Annotated[Burst | None, Figure("", "The one with the most.")]
+    outages: Annotated[int, Figure("", "Bursts of 3 or more packets in which nothing came for 20 ms.")]
+    settled_outages: Annotated[
+        int, Figure("", "Outages that have been over for a second or more.", "outages_total")
+    ]
+    outage_seconds: Annotated[float, Figure("s", "The length of all outages together.")]
+    longest_outage_seconds: Annotated[
+        float,
+        Figure(
+            "s",
+            "From the last packet before the longest outage to the first after it.",
+            "longest_outage_seconds",
+        ),
+    ]
+    longest_outage_start: Annotated[float | None, Figure("s", "Its Unix time.")]
+    recent_outages: Annotated[list[Burst], Figure("", "The last 16.")]
+    longest_stall_seconds: Annotated[
+        float, Figure("s", "The most by which the path held a packet up longer than the one before.")
     ]
     reordered: Annotated[
         int, Figure("packets", "Packets that came after a later one.", "reordered_packets_total")
@@ -50,7 +92,15 @@ class FlowReport(TypedDict):
     jitter_seconds: Annotated[
         float | None, Figure("s", "Interarrival jitter, as in RFC 3550.", "received_jitter_seconds")
     ]
-    delay_seconds: Annotated[Delay | None, Figure("s", "One-way delay.", "received_delay_seconds")]
+    delay_seconds: Annotated[Delay | None, Figure("s", "One-way delay, over the whole flow.")]
+    recent_delay_seconds: Annotated[
+        float | None,
+        Figure(
+            "s",
+            "Mean one-way delay of the last two seconds, with any offset between the clocks.",
+            "received_delay_seconds",
+        ),
+    ]
     hurst: Annotated[MeasuredHurst, Figure("", "H as it arrived.", "received_hurst")]
     missing_slots: NotRequired[Annotated[int, Figure("slots", "Slots of counts that never came.")]]
 
@@ -74,6 +124,18 @@ class ReceiverReport(TypedDict):
             "packets", "Packets dropped by the receiver's own socket.", "receiver_overflowed_packets_total"
         ),
     ]
+    corrupt: Annotated[
+        int,
+        Figure(
+            "packets",
+            "Packets that the socket dropped for a bad checksum; they are lost.",
+            "receiver_corrupt_packets_total",
+        ),
+    ]
+    forgotten: Annotated[
+        int, Figure("flows", "Expired flows that are no longer remembered.", "receiver_forgotten_flows_total")
+    ]
+    warnings: Annotated[list[str], Figure("", "Where its figures fall short, and what would help.")]
     settings: Annotated[dict[str, Any], Figure("", "The keys that were set.")]
 
 

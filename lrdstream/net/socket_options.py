@@ -8,7 +8,13 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from lrdstream.errors import HostError, suggest
+from lrdstream.net import libc
 from lrdstream.traffic.settings import StreamSettings
+
+# A packet counts against its socket until it leaves this host's qdisc, which must be the one to fill.
+ROOM_FOR_ANY_QUEUE = 2**27
+DEAD_AFTER = 30  # seconds without an acknowledgement
+UNSENT_BYTES = 2**17
 
 
 @contextlib.contextmanager
@@ -65,11 +71,53 @@ def apply(settings: StreamSettings, sock: socket.socket, multicast: bool) -> Non
     if settings.device:
         bind_to_device(sock, settings.device)
     if settings.buffer:
-        with _setting("buffer", settings.buffer):
-            sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, settings.buffer)
+        grow_buffer(sock, socket.SO_SNDBUF, settings.buffer)
+    elif sock.type == socket.SOCK_DGRAM and not settings.rate.unpaced:
+        grow_buffer(sock, socket.SO_SNDBUF, ROOM_FOR_ANY_QUEUE)
     if settings.congestion:
         with _setting("congestion", settings.congestion):
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, settings.congestion.encode())
+
+
+def set_up_connection(sock: socket.socket, paced: bool) -> None:
+    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    if sys.platform == "linux":
+        # Little may wait unsent, so that a slow reader shows as a shortfall, not as old packets.
+        if paced:
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, UNSENT_BYTES)
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, 1000 * DEAD_AFTER)
+
+
+def notice_dead_peers(sock: socket.socket) -> None:
+    """On a listening socket, whose connections inherit it. A sender that moves leaves one open."""
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    if sys.platform == "linux":
+        for option in (socket.TCP_KEEPIDLE, socket.TCP_KEEPINTVL):
+            sock.setsockopt(socket.IPPROTO_TCP, option, DEAD_AFTER)
+
+
+def grow_buffer(sock: socket.socket, option: int, size: int) -> None:
+    """As near to `size` as the system allows."""
+    if sys.platform == "linux":
+        forced = libc.SO_SNDBUFFORCE if option == socket.SO_SNDBUF else libc.SO_RCVBUFFORCE
+        with contextlib.suppress(PermissionError):
+            sock.setsockopt(socket.SOL_SOCKET, forced, size)
+            return
+    while size:
+        with contextlib.suppress(OSError):  # BSD refuses where Linux caps
+            sock.setsockopt(socket.SOL_SOCKET, option, size)
+            return
+        size //= 2
+
+
+def buffer_cap(sock: socket.socket, option: int, asked: int) -> str | None:
+    """What to tell the user, if the system has granted less."""
+    granted = sock.getsockopt(socket.SOL_SOCKET, option) // (2 if sys.platform == "linux" else 1)
+    if granted >= asked:
+        return None
+    sysctl = "net.core.wmem_max" if option == socket.SO_SNDBUF else "net.core.rmem_max"
+    sysctl = sysctl if sys.platform == "linux" else "kern.ipc.maxsockbuf"
+    return f"the system grants {granted} of the {asked} bytes asked for; raise the sysctl {sysctl}"
 
 
 def join_group(sock: socket.socket, packed_group: bytes, interface: int) -> None:

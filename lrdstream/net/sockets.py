@@ -10,11 +10,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from lrdstream.errors import HostError, InputError
-from lrdstream.net import libc, socket_options
+from lrdstream.net import socket_options
 from lrdstream.traffic.address import HostPort, Url
 from lrdstream.traffic.settings import MGEN_IPV6_PAYLOAD, StreamSettings
 
 _IP_MTU, _IPV6_MTU = 14, 24
+_NO_ROUTE = (errno.ENETUNREACH, errno.EHOSTUNREACH, errno.ENETDOWN, errno.EADDRNOTAVAIL)
+BACKLOG = 65535  # the system lowers it to its own limit, net.core.somaxconn
 
 
 class PortInUseError(HostError):
@@ -25,6 +27,7 @@ class PortInUseError(HostError):
 class Endpoint:
     family: socket.AddressFamily
     address: tuple[Any, ...]  # as the socket module wants it, IPv6 scope included
+    zone: str | None = None  # the scope by name, which outlasts an interface's index
 
     @property
     def host(self) -> str:
@@ -45,7 +48,12 @@ class Endpoint:
         return self.family == socket.AF_INET6
 
     def on_port(self, port: int) -> "Endpoint":
-        return Endpoint(self.family, (self.address[0], port, *self.address[2:]))
+        return replace(self, address=(self.address[0], port, *self.address[2:]))
+
+    @property
+    def current_address(self) -> tuple[Any, ...]:
+        """Raises OSError while the interface of its scope is away."""
+        return (*self.address[:3], socket.if_nametoindex(self.zone)) if self.zone else self.address
 
     @property
     def udp_overhead(self) -> int:
@@ -63,7 +71,8 @@ def resolve(at: HostPort, key: str) -> Endpoint:
             f"{key} = {at}: cannot be resolved ({reason}); give a known name or an address"
         ) from None
     family, _, _, _, address = min(found, key=lambda entry: entry[0] != socket.AF_INET)
-    endpoint = Endpoint(family, tuple(address))
+    zone = at.host.partition("%")[2]
+    endpoint = Endpoint(family, tuple(address), zone if zone and not zone.isdecimal() else None)
     return Endpoint(socket.AF_INET, (str(endpoint.ip), at.port)) if endpoint.ip.version == 4 else endpoint
 
 
@@ -86,7 +95,7 @@ def sending_socket(settings: StreamSettings, to: Endpoint, kind: socket.SocketKi
     with _closed_on_error(sock):
         sock.setblocking(False)
         if kind == socket.SOCK_STREAM:
-            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            socket_options.set_up_connection(sock, paced=not settings.rate.unpaced)
         socket_options.apply(settings, sock, to.ip.is_multicast)
         if settings.bind:
             _bind_source(sock, settings.bind)
@@ -112,12 +121,18 @@ def _closed_on_error(sock: socket.socket) -> Iterator[None]:
 
 
 def udp_socket(settings: StreamSettings, to: Endpoint) -> socket.socket:
+    """Connected or, while there is no route, only bound."""
     sock = sending_socket(settings, to, socket.SOCK_DGRAM)
     try:
-        sock.connect(to.address)
+        sock.connect(to.current_address)
     except OSError as error:
-        sock.close()
-        raise HostError(f"to = {settings.to}: {error.strerror}; check the address and the routes") from None
+        if error.errno not in _NO_ROUTE:
+            sock.close()
+            raise HostError(
+                f"to = {settings.to}: {error.strerror}; check the address and the routes"
+            ) from None
+        if not sock.getsockname()[1]:
+            sock.bind(("", 0))
     return sock
 
 
@@ -142,9 +157,12 @@ def path_mtu(sock: socket.socket) -> int | None:
     """Of a connected socket, where the system tells."""
     if sys.platform != "linux":
         return None
-    if sock.family == socket.AF_INET6:
-        return sock.getsockopt(socket.IPPROTO_IPV6, _IPV6_MTU)
-    return sock.getsockopt(socket.IPPROTO_IP, _IP_MTU)
+    try:
+        if sock.family == socket.AF_INET6:
+            return sock.getsockopt(socket.IPPROTO_IPV6, _IPV6_MTU)
+        return sock.getsockopt(socket.IPPROTO_IP, _IP_MTU)
+    except OSError:  # it has no route now
+        return None
 
 
 def listening_socket(
@@ -163,11 +181,12 @@ def listening_socket(
                 sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
             if device:
                 socket_options.bind_to_device(sock, device)
-            sock.bind(at.address)
+            sock.bind(at.current_address)
             if kind == socket.SOCK_STREAM and not trial:
-                sock.listen(1024)
+                socket_options.notice_dead_peers(sock)
+                sock.listen(BACKLOG)
             elif group and not trial:
-                scope = at.address[3] if at.is_ipv6 else 0
+                scope = at.current_address[3] if at.is_ipv6 else 0
                 socket_options.join_group(sock, at.ip.packed, socket_options.interface_index(device) or scope)
     except OSError as error:
         kind_of_error = PortInUseError if error.errno == errno.EADDRINUSE else HostError
@@ -189,16 +208,3 @@ def bind_failure(error: OSError) -> str:
         errno.EACCES: "permission denied; use a port above 1023",
     }
     return reasons.get(error.errno or 0, str(error.strerror))
-
-
-def grow_receive_buffer(sock: socket.socket, size: int) -> None:
-    """As near to `size` as the system allows."""
-    if sys.platform == "linux":
-        with contextlib.suppress(PermissionError):
-            sock.setsockopt(socket.SOL_SOCKET, libc.SO_RCVBUFFORCE, size)
-            return
-    while size:
-        with contextlib.suppress(OSError):  # BSD refuses where Linux caps
-            sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, size)
-            return
-        size //= 2

@@ -16,6 +16,7 @@ UNKNOWN = -1  # how many packets follow, when the sender cannot tell
 MOST_PROMISED = 4095
 _TIME_RANGE = 1 << 48
 _IPERF_64_BIT = 0x08000000  # other flags can make the server send traffic back
+_IPERF_FILLING = int.from_bytes(b"2345")
 _IPERF_REPORT = struct.Struct(">20x9I")
 NOWHERE = np.zeros(4, np.int64)
 
@@ -87,15 +88,26 @@ def decode(buffer: Bytes, at: int, size: int, wall: int) -> tuple[int, int, int,
             sent = (second & 0xFFFFFFFF) * 10**9 + (third >> 32) * 1000
             return MGEN, first & 0xFFFFFFFF, second >> 32 & 0xFFFFFFFF, sent, UNKNOWN
     number, seconds, microseconds = second << 32 | first >> 32 & 0xFFFFFFFF, first & 0xFFFFFFFF, second >> 32
-    if size >= 20 and 0 < abs(number) < 2**40 and seconds > 0 and 0 <= microseconds < 10**6:
-        sent = seconds * 10**9 + microseconds * 1000
-        return IPERF2, 0, (abs(number) - 1) & 0xFFFFFFFF, sent, 0 if number < 0 else UNKNOWN
+    high = second & 0xFFFFFFFF
+    if size >= 20 and seconds > 0 and 0 <= microseconds < 10**6:
+        # Up to 2.0.9 the number has 32 bits and begins at 0, and the next word is flags or filling.
+        long_number = high == 0xFFFFFFFF or (last & _IPERF_64_BIT >> 16 != 0 and high <= 0xFF)
+        if not long_number:
+            number = first >> 32
+        if 0 < abs(number) < 2**40 if long_number else high & 0x3FFFFFF0 == 0 or high == _IPERF_FILLING:
+            sent = seconds * 10**9 + microseconds * 1000
+            return IPERF2, 0, (abs(number) - 1) & 0xFFFFFFFF, sent, 0 if number < 0 else UNKNOWN
     return COUNTS if buffer[at] == 0x7B else STRAY, 0, 0, 0, UNKNOWN
+
+
+def is_old_iperf_report(datagram: bytes) -> bool:
+    """Up to 2.0.9, the flag that marks a report stands a word earlier."""
+    return len(datagram) > 16 and datagram[12] & 0xBF == 0x80 and not datagram[16] & 0x80
 
 
 def iperf_report(datagram: bytes) -> ServerReport | None:
     """What an iperf 2 server answers to the closing packet."""
-    if len(datagram) < _IPERF_REPORT.size:
+    if len(datagram) < _IPERF_REPORT.size or is_old_iperf_report(datagram):
         return None
     high, low, seconds, micro, lost, reordered, total, jitter, jitter_micro = _IPERF_REPORT.unpack_from(
         datagram

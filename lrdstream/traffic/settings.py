@@ -217,7 +217,7 @@ class ReceiverSettings(Measured):
     device: str | None = _key(None, "the interface to listen on, and to join a multicast group on")
     offload: bool = _key(False, "let the kernel merge UDP datagrams; they then share one timestamp")
     max_flows: int = _key(256, "flows measured at once; packets of further ones are counted", ge=1, le=65536)
-    expire: Duration = _key("1min", "forget a flow after this much silence")
+    expire: Duration = _key("1min", "after this much silence, a flow frees its place")
     hosts: Names = _key((), "for `fleet run`: the Dask workers that each run this receiver")
     paused: bool = _key(False, "read and discard until resumed")
 

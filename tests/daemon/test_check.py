@@ -5,9 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import UdpSink, cli, cli_json, require
+from tests.support import UNPRIVILEGED, UdpSink, cli, cli_json, require
 
-UNPRIVILEGED = ["setpriv", "--bounding-set=-all", "--inh-caps=-all"]
 TWO = "[receivers.a]\nlisten = 'udp://127.0.0.1:9'\n[receivers.b]\nlisten = 'udp://127.0.0.1:9'"
 
 

@@ -159,3 +159,24 @@ def test_a_subscriber_that_never_reads_disturbs_nobody(tmp_path):
         "slots": after["slot"] - end,
     }
     assert_unbroken(sink)
+
+
+@pytest.mark.xdist_group("idle")
+def test_a_receiver_s_counters_outlast_a_pause_and_a_change(idle):
+    def counter(name):
+        return idle.metric(f"lrdstream_{name}_packets_total", receiver="kept")
+
+    path, url = "/api/v1/receivers/kept", f"udp://127.0.0.1:{free_port()}"
+    idle.request("PUT", path, {"listen": url})
+    idle.request("PUT", "/api/v1/streams/kept", {"to": url, "model": "constant"})
+    for change in ({"paused": True}, {"window": "1min"}):
+        before = until(lambda: (counter("received") or 0) > 300 and counter("received"))
+        idle.request("PATCH", path, change)
+        sent = idle.stream("kept")["packets"]
+        until(lambda: idle.stream("kept")["packets"] > sent + 100)  # noqa: B023
+        idle.request("PATCH", path, {"paused": None})
+        assert until(lambda: counter("received")) > before
+    (flow,) = idle.get(path)["flows"]
+    for kind in ("streams", "receivers"):
+        idle.request("DELETE", f"/api/v1/{kind}/kept")
+    assert flow["lost"] == 0 < flow["unheard"]

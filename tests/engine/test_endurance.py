@@ -112,7 +112,9 @@ class Punctual(Sender):
             self.last = due, self.buffer[:18].tobytes()
             wipe(self.buffer, self.sizes, 1)
             self.outbox.settle(1, due)
-        return 0
+
+    def warnings(self):
+        return iter(())
 
     async def close(self, stopped):
         """Nothing is held."""
@@ -144,7 +146,9 @@ def test_a_whole_year_has_no_drift_and_holds_no_memory():
 def test_after_a_year_of_milliseconds_packets_are_still_exact_to_the_nanosecond():
     run, sender, totals, _ = simulated(rate="10000pps")
     year = run.origin + YEAR * SECOND
+    run.paused = True  # or the year would be counted as skipped
     run.take_over(run, year)
+    run.paused = False
     totals.packets = sent = 74 * 2**32 - 5000  # about a year's worth
     sender.outbox.number(7, sent)
     for tick in range(11):

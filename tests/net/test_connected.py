@@ -1,11 +1,14 @@
 import socket
+import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 from websockets.sync.server import serve
 
-from tests.support import PATIENCE, cli_json, free_port, receiver, sequence_of, split_frames, until
+import lrdstream
+from tests.support import PATIENCE, cli_json, free_port, receiver, require, sequence_of, split_frames, until
 
 FLAGS = ["--rate", "4000pps", "--size", "imix", "--duration", "1s"]
 
@@ -52,3 +55,34 @@ def test_another_websocket_server_gets_one_message_a_packet():
         until(lambda: len(messages) >= sent["packets"])
     assert list(map(sequence_of, messages)) == list(range(sent["packets"]))
     assert sum(map(len, messages)) == sent["bytes"] > 0
+
+
+def test_unpaced_with_a_count_and_no_peer_it_gives_up(monkeypatch):
+    monkeypatch.setattr("lrdstream.net.sending.sender.FIRST_PATIENCE", 10**8)
+    sent = lrdstream.send(f"tcp://127.0.0.1:{free_port()}", rate="max", count=1000)
+    assert (sent["packets"], sent["failed"], sent["healthy"]) == (0, 1000, False) and "gave up" in sent[
+        "last_error"
+    ]
+
+
+@pytest.mark.parametrize("scheme", ["tcp", "ws"])
+def test_the_listen_backlog_is_the_system_s_longest(scheme):
+    require("ss")
+    with lrdstream.receive(f"{scheme}://127.0.0.1:0") as far:
+        listing = subprocess.check_output(["ss", "-Hltn", f"sport = {far.url.rpartition(':')[2]}"], text=True)
+    assert int(listing.split()[2]) == min(int(Path("/proc/sys/net/core/somaxconn").read_text()), 65535)
+
+
+@pytest.mark.parametrize("scheme", ["udp", "tcp", "ws"])
+def test_senders_of_one_name_are_a_flow_each_and_a_pause_is_no_gap(scheme):
+    keys = {"emit": "counts", "model": "constant"}
+    with lrdstream.receive(f"{scheme}://127.0.0.1:0") as far:  # noqa: SIM117
+        with lrdstream.start(far.url, **keys) as one, lrdstream.start(far.url, rate="1M", **keys) as two:
+            until(lambda: len(far.report()["flows"]) == 2)
+            paused = one.pause()
+            until(lambda: one.report()["seconds"] > paused["seconds"] + 0.2)
+            one.resume()
+            until(lambda: one.report()["packets"] > paused["packets"])
+    assert sorted((flow["packets"], flow["lost"]) for flow in far.report()["flows"]) == sorted(
+        (each.report()["packets"], 0) for each in (one, two)
+    )

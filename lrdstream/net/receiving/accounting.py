@@ -9,11 +9,11 @@ from lrdstream.net import wire
 from lrdstream.net.clock import MILLISECOND
 from lrdstream.net.receiving.inbox import (
     ARRIVAL,
+    DROPS_SHIFT,
     FOLLOW,
     HOST_HIGH,
     HOST_LOW,
     IDENTITY,
-    PORT_SHIFT,
     SENT,
     SEQUENCE,
     SIZE,
@@ -21,17 +21,25 @@ from lrdstream.net.receiving.inbox import (
 )
 from lrdstream.numerics import Bytes, Floats, Ints, packet_kernel
 
-# Counters of a flow. Sequence numbers are unwrapped to 64 bits. OPEN_NS is when the first of its
-# open slots begins, and LATEST_SLOT the last of them with a packet.
-PACKETS, BYTES, DISTINCT, DUPLICATES, REORDERED, OVERFLOWED, LOWEST, HIGHEST, PROMISED = range(9)
-NEWEST_SENT, FIRST_NS, LAST_NS, OPEN_NS, LATEST_SLOT = range(9, 14)
-COUNTERS = 14
+# Counters of a flow. Sequence numbers are unwrapped to 64 bits.
+PACKETS, BYTES, DISTINCT, DUPLICATES, REORDERED, LOWEST, HIGHEST, PROMISED = range(8)
+NEWEST_SENT, FIRST_NS, LAST_NS, NEWEST_NS = range(8, 12)  # newest: of the packet with the highest number
+OPEN_NS, LATEST_SLOT = 12, 13  # when the first of its open slots begins, and the last of them with a packet
+OVERFLOWED, UNHEARD = 14, 15  # missing, and not the path's doing
+EXCUSED = 16  # how many of the next gap's packets this receiver may have ignored
+DROPS = 17  # the socket's count of drops, as the newest packet found it
+LATEST_REORDER, LONGEST_STALL, GAPS = range(18, 21)  # nanoseconds, and rows in use
+COUNTERS = 21
 JITTER, TRANSIT, DELAY_SUM, DELAY_LEAST, DELAY_MOST = range(5)  # nanoseconds
 DELAYS = 5
+# A gap that a late packet may still fill: its sequence numbers, how many of them are not lost, and
+# the arrivals on either side. A flow's gaps are in order.
+GAP_START, GAP_STOP, GAP_EXPLAINED, GAP_BEFORE_NS, GAP_AFTER_NS = range(5)
+GAP_FIELDS, OPEN_GAPS = 5, 1024
 # Shared by the flows of a receiver.
 UNEXPLAINED_DROPS, PACKETS_A_DROP, EXPLAINED, UNTRACKED, TABLE_FULL = range(5)
 SHARED = 5
-FINISHED, NEW_FLOW, RESTARTED, SLOTS_FULL, TEXT = range(5)
+FINISHED, NEW_FLOW, RESTARTED, SLOTS_FULL, GAPS_FULL, TEXT = range(6)
 REMEMBERED = 2**16  # how far back duplicates are told from late packets
 OPEN_SLOTS = 1024
 CLOCK_STEP = 10_000 * MILLISECOND  # a change of delay this large is a clock that was set, not jitter
@@ -39,11 +47,8 @@ CLOCK_STEP = 10_000 * MILLISECOND  # a change of delay this large is a clock tha
 
 @packet_kernel
 def key_of(record: Ints) -> int:
-    identity = record[IDENTITY]
-    if identity >> WIRE_SHIFT == wire.NATIVE:  # it keeps its number when it reconnects from a new port
-        identity &= ~(0xFFFF << PORT_SHIFT)
     mixed = (record[HOST_HIGH] * 0x2545F4914F6CDD1D + record[HOST_LOW]) * 0x5851F42D4C957F2D
-    return int((mixed ^ (mixed >> 29)) * 0x2545F4914F6CDD1D + identity)
+    return int((mixed ^ (mixed >> 29)) * 0x2545F4914F6CDD1D + record[IDENTITY])
 
 
 @packet_kernel
@@ -56,6 +61,7 @@ def account(
     counters: Ints,
     delays: Floats,
     seen: Bytes,
+    gaps: Ints,
     slots: Ints,
     slot_ns: int,
 ) -> tuple[int, int, int]:
@@ -82,28 +88,37 @@ def account(
                 continue
         row = rows[place]
         flow = counters[row]
-        ahead = (record[SEQUENCE] - flow[HIGHEST] + 2**31) % 2**32 - 2**31
-        began_again = ahead < 0 and (record[SEQUENCE] == 0 or ahead < -1024)
-        if began_again and kind != wire.NATIVE and record[SENT] > flow[NEWEST_SENT] + 50 * MILLISECOND:
-            return index, RESTARTED, row
+        ahead = distance(flow[HIGHEST], record[SEQUENCE])
+        # Other tools keep their port and number when they start again. A late packet was not sent later.
+        if ahead <= 0 and kind != wire.NATIVE and record[SENT] > flow[NEWEST_SENT] + 50 * MILLISECOND:
+            closing_again = kind == wire.IPERF2 and record[FOLLOW] == 0
+            if not closing_again:
+                return index, RESTARTED, row
         if kind == wire.IPERF2 and record[FOLLOW] == 0 and flow[PROMISED] == 0 and flow[PACKETS]:
             continue  # iperf repeats its closing packet until it is answered
         slot = max(record[ARRIVAL] - flow[OPEN_NS], 0) // slot_ns
         if slot >= OPEN_SLOTS:
             return index, SLOTS_FULL, row
+        if flow[GAPS] == OPEN_GAPS:
+            return index, GAPS_FULL, row
 
         slots[row, slot] += 1
         flow[LATEST_SLOT] = max(flow[LATEST_SLOT], slot)
-        flow[LAST_NS] = record[ARRIVAL]
         flow[PACKETS] += 1
         flow[BYTES] += record[SIZE]
-        if ahead > 0:
-            flow[PROMISED], flow[NEWEST_SENT] = record[FOLLOW], record[SENT]
-            if ahead > 1:
-                explain_gap(flow, shared, ahead - 1)
-        _note_sequence(flow, seen[row], ahead)
-
         transit, delay = float(record[ARRIVAL] - record[SENT]), delays[row]
+        if ahead > 0:
+            drops = record[SEQUENCE] >> DROPS_SHIFT
+            if ahead > 1:
+                _open_gap(flow, gaps[row], shared, ahead - 1, (drops - flow[DROPS]) % 2**32, record[ARRIVAL])
+            flow[PROMISED], flow[DROPS], flow[EXCUSED] = record[FOLLOW], drops, 0
+            held_up = (record[ARRIVAL] - flow[NEWEST_NS]) - max(record[SENT] - flow[NEWEST_SENT], 0)
+            flow[LONGEST_STALL] = max(flow[LONGEST_STALL], held_up)
+            flow[NEWEST_SENT], flow[NEWEST_NS] = record[SENT], record[ARRIVAL]
+        if _note_sequence(flow, seen[row], ahead) and ahead < 0:
+            _fill_gap(flow, gaps[row], flow[HIGHEST] + ahead, record[ARRIVAL], int(transit - delay[TRANSIT]))
+        flow[LAST_NS] = record[ARRIVAL]
+
         if abs(transit - delay[TRANSIT]) < CLOCK_STEP:
             delay[JITTER] += (abs(transit - delay[TRANSIT]) - delay[JITTER]) / 16  # RFC 3550
         delay[TRANSIT] = transit
@@ -114,20 +129,77 @@ def account(
 
 
 @packet_kernel
-def explain_gap(flow: Ints, shared: Ints, missing: int) -> None:
-    """A gap just after our own buffer overflowed is ours, not the network's.
-
-    The kernel counts a dropped batch of merged packets as one drop.
-    """
-    width = max(shared[PACKETS_A_DROP], 1)
-    ours = min(missing, shared[UNEXPLAINED_DROPS] * width)
-    flow[OVERFLOWED] += ours
-    shared[EXPLAINED] += ours
-    shared[UNEXPLAINED_DROPS] -= (ours + width - 1) // width
+def distance(highest: int, sequence: int) -> int:
+    """From an unwrapped number to the nearest one with these low 32 bits."""
+    return (sequence - highest + 2**31) % 2**32 - 2**31
 
 
 @packet_kernel
-def _note_sequence(flow: Ints, seen: Bytes, ahead: int) -> None:
+def _open_gap(flow: Ints, gaps: Ints, shared: Ints, missing: int, drops: int, arrival: int) -> None:
+    """`drops` is how many our own socket made between the packets on either side of it.
+
+    The kernel counts a dropped batch of merged packets as one.
+    """
+    unheard, width = min(missing, flow[EXCUSED]), max(shared[PACKETS_A_DROP], 1)
+    ours = min(missing - unheard, min(drops, shared[UNEXPLAINED_DROPS]) * width)
+    flow[UNHEARD] += unheard
+    flow[OVERFLOWED] += ours
+    shared[EXPLAINED] += ours
+    shared[UNEXPLAINED_DROPS] -= (ours + width - 1) // width
+    gap = gaps[flow[GAPS]]
+    gap[GAP_START], gap[GAP_STOP] = flow[HIGHEST] + 1, flow[HIGHEST] + 1 + missing
+    gap[GAP_EXPLAINED], gap[GAP_BEFORE_NS], gap[GAP_AFTER_NS] = unheard + ours, flow[NEWEST_NS], arrival
+    flow[GAPS] += 1
+
+
+@packet_kernel
+def _fill_gap(flow: Ints, gaps: Ints, sequence: int, arrival: int, later_by: int) -> None:
+    """A late packet cuts its gap in two. One from before the first packet makes a gap up to that."""
+    if sequence < flow[LOWEST]:
+        _make_room(flow, gaps, min(flow[GAPS], 0))
+        gaps[0, GAP_START], gaps[0, GAP_STOP], gaps[0, GAP_EXPLAINED] = sequence, flow[LOWEST], 0
+        gaps[0, GAP_BEFORE_NS] = gaps[0, GAP_AFTER_NS] = flow[FIRST_NS]
+        flow[LOWEST] = sequence
+    place = flow[GAPS] - 1
+    while place >= 0 and gaps[place, GAP_START] > sequence:
+        place -= 1
+    if place < 0 or sequence >= gaps[place, GAP_STOP]:  # its gap has been closed
+        flow[LATEST_REORDER] = max(flow[LATEST_REORDER], later_by)
+        return
+    gap = gaps[place]
+    flow[LATEST_REORDER] = max(flow[LATEST_REORDER], arrival - gap[GAP_AFTER_NS])
+    if gap[GAP_EXPLAINED] == gap[GAP_STOP] - gap[GAP_START]:  # it was not ours after all
+        gap[GAP_EXPLAINED] -= 1
+        flow[OVERFLOWED if flow[OVERFLOWED] else UNHEARD] -= 1
+    if gap[GAP_START] < sequence < gap[GAP_STOP] - 1:
+        _make_room(flow, gaps, place)
+        rest = gaps[place + 1]
+        gap[GAP_STOP], rest[GAP_START] = sequence, sequence + 1
+        gap[GAP_EXPLAINED] = min(gap[GAP_EXPLAINED], sequence - gap[GAP_START])
+        rest[GAP_EXPLAINED] -= gap[GAP_EXPLAINED]
+    elif sequence > gap[GAP_START]:
+        gap[GAP_STOP] -= 1
+    elif sequence < gap[GAP_STOP] - 1:
+        gap[GAP_START] += 1
+    else:
+        flow[GAPS] -= 1
+        for index in range(place, flow[GAPS]):
+            for field in range(GAP_FIELDS):
+                gaps[index, field] = gaps[index + 1, field]
+
+
+@packet_kernel
+def _make_room(flow: Ints, gaps: Ints, place: int) -> None:
+    """Move the gaps from `place` on up by one, which leaves that one twice."""
+    for index in range(flow[GAPS], place, -1):
+        for field in range(GAP_FIELDS):
+            gaps[index, field] = gaps[index - 1, field]
+    flow[GAPS] += 1
+
+
+@packet_kernel
+def _note_sequence(flow: Ints, seen: Bytes, ahead: int) -> bool:
+    """False for a duplicate."""
     sequence = flow[HIGHEST] + ahead
     if ahead >= REMEMBERED:
         for index in range(len(seen)):
@@ -139,9 +211,9 @@ def _note_sequence(flow: Ints, seen: Bytes, ahead: int) -> None:
         byte, bit = sequence % REMEMBERED >> 3, np.uint8(1 << (sequence & 7))
         if seen[byte] & bit:
             flow[DUPLICATES] += 1
-            return
+            return False
         seen[byte] |= bit
     flow[DISTINCT] += 1
     flow[REORDERED] += ahead < 0
-    flow[LOWEST] = min(flow[LOWEST], sequence)
     flow[HIGHEST] = max(flow[HIGHEST], sequence)
+    return True

@@ -1,47 +1,118 @@
-"""One flow at a receiver: its figures, and what counts as lost."""
+"""One flow at a receiver: its figures, and what counts as lost.
+
+    sent = packets - duplicates + lost + overflowed + unheard + still on the way
+
+A gap between two packets is certain, once reordering has had its time. What was sent before the first
+packet or after the last can only be inferred, so that waits for the final report and is marked there.
+"""
 
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
+from lrdstream.net import clock
 from lrdstream.net.clock import MILLISECOND, SECOND
-from lrdstream.net.counts import ReceivedCounts
-from lrdstream.net.meter import Meter
+from lrdstream.net.meter import RATE_SPAN, Meter
 from lrdstream.net.receiving import accounting as a
+from lrdstream.net.receiving.bursts import Bursts, burst, lost_in
+from lrdstream.net.receiving.inbox import Arrival
 from lrdstream.net.reports import FlowReport
-from lrdstream.numerics import Floats, Ints
+from lrdstream.numerics import Bytes, Floats, Ints
+from lrdstream.traffic.address import HostPort
 from lrdstream.traffic.settings import Measured
 
-SETTLE = SECOND  # a gap this old is taken to stay a gap
+SETTLE = SECOND  # a gap this old is taken to stay a gap, unless packets have come later than that
+LONGEST_REORDER = 10 * SECOND
 QUIET = 250 * MILLISECOND
+SURE_HEAD = 16  # so few packets before the first are lost beyond doubt, if we had long been listening
+
+
+class Rows(NamedTuple):
+    """A flow's part of the receiver's tables."""
+
+    counters: Ints
+    delays: Floats
+    seen: Bytes
+    gaps: Ints
+    slots: Ints
 
 
 class Flow:
-    """`counters`, `delays` and `slots` are its rows of the receiver's tables."""
+    """While it has `Rows` it is being measured. Without, it is dormant and small."""
 
-    def __init__(
-        self,
-        name: str,
-        wire: str,
-        settings: Measured,
-        counters: Ints,
-        delays: Floats,
-        slots: Ints,
-        heard_since: int,
-    ) -> None:
-        self.name, self.wire = name, wire
-        self.number = -1  # from our own header; for other tools', the source port
-        self.counters, self.delays, self._slots = counters, delays, slots
-        self.meter = Meter(settings)
-        self.settled_lost = self.settled_overflowed = 0  # for Prometheus, whose counters may not fall
+    def __init__(self, name: str, wire: str, source: HostPort, number: int, heard_since: int) -> None:
+        """From `heard_since` on, the receiver would have counted any packet of it."""
+        self.name, self.wire, self.source, self.number = name, wire, source, number
+        self.keys: list[int | str] = []  # by which its packets are known, the latest last
+        self.counters, self._delays = np.zeros(a.COUNTERS, np.int64), np.zeros(a.DELAYS)
+        self.meter: Meter | None = None
+        self.ignored_before = 0  # the receiver's count of ignored packets when this was last heard
+        self._gaps = np.zeros((0, a.GAP_FIELDS), np.int64)
         self._heard_since = heard_since
-        self._recent: deque[tuple[int, int, int]] = deque()
+        self._bursts = Bursts()
+        self._settled_lost = self._first_size = 0
+        self._sure_head: int | None = None
+        self._delay_sum = 0.0
+        self._recent_delays: deque[tuple[int, int, float]] = deque()  # time, packets so far, delay since
+
+    def begin(self, first: Arrival) -> None:
+        # iperf up to 2.0.9 counts from one lower, which is then just below our 0.
+        sequence = -1 if (self.wire, first.sequence) == ("iperf2", 2**32 - 1) else first.sequence
+        self.counters[[a.LOWEST, a.HIGHEST, a.DROPS]] = sequence, sequence - 1, first.drops
+        self.counters[[a.FIRST_NS, a.NEWEST_NS, a.NEWEST_SENT]] = first.time, first.time, first.sent
+        self._delays[[a.TRANSIT, a.DELAY_LEAST, a.DELAY_MOST]] = first.time - first.sent
+        self._first_size = first.size
+
+    def wake(self, rows: Rows, steps: Measured, now: int, sent: int) -> None:
+        """`now` and `sent` are those of the packet that it wakes for."""
+        rows.counters[:], rows.delays[:], rows.slots[:] = self.counters, self._delays, 0
+        rows.seen[:] = 0xFF if self.packets else 0  # what is older than a long silence is a duplicate
+        self.counters, self._delays, _, self._gaps, self._slots = rows
+        # Senders begin their slots on the wall clock's grid; slots cut elsewhere would blur them.
+        self.counters[a.OPEN_NS] = now - (sent + clock.wall_offset()) % steps.slot_ns
+        self.counters[[a.LAST_NS, a.LATEST_SLOT]] = now, 0
+        self.meter = Meter(steps)
+        self._recent_delays.append((now, self.packets, 0.0))
+
+    def sleep(self, now: int) -> None:
+        assert self.meter
+        self.tend(now)
+        self.close_gaps(len(self._open_gaps))
+        self._last_hurst, self.meter = self.meter.hurst(), None
+        self.counters, self._delays, self._gaps = (
+            self.counters.copy(),
+            self._delays.copy(),
+            self._gaps[:0].copy(),
+        )
+        del self._slots
+        self._recent_delays.clear()
+
+    @property
+    def packets(self) -> int:
+        return int(self.counters[a.PACKETS])
+
+    @property
+    def last_heard(self) -> int:
+        return int(self.counters[a.LAST_NS])
+
+    @property
+    def announced(self) -> int:
+        return max(int(self.counters[a.PROMISED]), 0)
+
+    def precedes(self, sequence: int) -> bool:
+        return a.distance(int(self.counters[a.HIGHEST]), sequence) > 0
+
+    def excuse(self, packets: int) -> None:
+        """Up to so many of the next gap were ignored here, and are not lost."""
+        self.counters[a.EXCUSED] = min(int(self.counters[a.EXCUSED]) + packets, 2**62)
 
     def close_slots(self, until: int | None = None) -> None:
         """Measure the slots before a time, or before the latest packet.
 
         Silence is measured only once a packet follows it, so the end of a flow leaves its H alone.
         """
+        assert self.meter
         slot_ns = self.meter.settings.slot_ns
         latest = int(self.counters[a.LATEST_SLOT])
         count = latest if until is None else int(until - self.counters[a.OPEN_NS]) // slot_ns
@@ -51,99 +122,141 @@ class Flow:
         self.meter.add(self._slots[:held])
         self._slots[: a.OPEN_SLOTS - held] = self._slots[held:]
         self._slots[a.OPEN_SLOTS - held :] = 0
-        self._add_silence(count - held)
+        silence = min(count - held, self.meter.settings.window_slots)
+        for start in range(0, silence, 2**16):
+            self.meter.add(np.zeros(min(silence - start, 2**16), np.int64))
         self.counters[a.OPEN_NS] += count * slot_ns
         self.counters[a.LATEST_SLOT] = 0
 
-    def _add_silence(self, slots: int) -> None:
-        slots = min(slots, self.meter.settings.window_slots)
-        for start in range(0, slots, 2**16):
-            self.meter.add(np.zeros(min(slots - start, 2**16), np.int64))
+    def close_gaps(self, count: int) -> None:
+        """The oldest become bursts of loss. A packet may still come, and is then taken off `lost`."""
+        gaps = self._open_gaps
+        self._bursts.add(gaps[:count])
+        gaps[: len(gaps) - count] = gaps[count:].copy()
+        self.counters[a.GAPS] -= count
 
     def tend(self, now: int) -> None:
+        """All that arrived before `now` has been booked."""
+        assert self.meter
         self.close_slots()
-        self.meter.mark(now, int(self.counters[a.PACKETS]), int(self.counters[a.BYTES]))
-        lost, overflowed = self.losses(now)
-        self._recent.append((now, lost, overflowed))
-        while now - self._recent[0][0] >= SETTLE:
-            _, earlier_lost, earlier_overflowed = self._recent.popleft()
-            self.settled_lost = max(self.settled_lost, min(lost, earlier_lost))
-            self.settled_overflowed = max(self.settled_overflowed, min(overflowed, earlier_overflowed))
+        self.meter.mark(now, self.packets, int(self.counters[a.BYTES]))
+        if self.counters[a.GAPS]:
+            self.close_gaps(self._gaps_before(now - max(SETTLE, self._reorder_window)))
+        if self._sure_head is None and now - self.counters[a.FIRST_NS] > SETTLE and self._spacing:
+            head = self._head
+            self._sure_head = head if head <= SURE_HEAD and self._listened > 20 * head * self._spacing else 0
+        self._settled_lost = max(self._settled_lost, self._missing(self._open_gaps) + self._lost_head(False))
 
-    def losses(self, now: int) -> tuple[int, int]:
-        """Packets lost on the way, and packets dropped by this host's own socket buffer."""
+        self._delay_sum += (latest := float(self._delays[a.DELAY_SUM]))
+        self._delays[a.DELAY_SUM] = 0  # a sum over weeks would be too coarse to take differences of
+        self._recent_delays.append((now, self.packets, latest))
+        while len(self._recent_delays) > 2 and now - self._recent_delays[1][0] >= RATE_SPAN:
+            self._recent_delays.popleft()
+
+    def overdue_at(self) -> int:
+        """When it is clear that the packets announced will not come."""
+        return self.last_heard + max(QUIET, round(20 * self._spacing))
+
+    def lost(self, now: int) -> int:
+        return self._missing(
+            self._open_gaps[self._gaps_before(now - self._reorder_window) :]
+        ) + self._lost_head(False)
+
+    @property
+    def _open_gaps(self) -> Ints:
+        return self._gaps[: self.counters[a.GAPS]]
+
+    def _gaps_before(self, time: int) -> int:
+        return int(self._open_gaps[:, a.GAP_AFTER_NS].searchsorted(time, "right"))
+
+    @property
+    def _reorder_window(self) -> int:
+        return min(2 * int(self.counters[a.LATEST_REORDER]), LONGEST_REORDER)
+
+    def _missing(self, but: Ints) -> int:
+        """Lost between the first packet and the last, but for those in some gaps."""
         c = self.counters.tolist()
-        missing = max(c[a.HIGHEST] - c[a.LOWEST] + 1 - c[a.DISTINCT], 0) + self.missing_tail(now)
-        # Packets before the first are lost only if we were listening when they were sent.
-        if 0 < c[a.LOWEST] < a.REMEMBERED and c[a.FIRST_NS] - c[a.LOWEST] * self._gap() > self._heard_since:
-            missing += c[a.LOWEST]
-        overflowed = min(c[a.OVERFLOWED], missing)
-        return missing - overflowed, overflowed
+        missing: int = c[a.HIGHEST] - c[a.LOWEST] + 1 - c[a.DISTINCT] - c[a.OVERFLOWED] - c[a.UNHEARD]
+        return max(missing - (int(lost_in(but).sum()) if len(but) else 0), 0)
 
-    def missing_tail(self, now: int) -> int:
-        """Packets that the sender said would follow, once it is clear that they will not."""
-        overdue = now - int(self.counters[a.LAST_NS]) > max(QUIET, 20 * self._gap())
-        return max(int(self.counters[a.PROMISED]), 0) if overdue else 0
+    @property
+    def _head(self) -> int:
+        """Packets that were sent before the first one seen."""
+        return max(int(self.counters[a.LOWEST]), 0)
 
-    def _gap(self) -> float:
+    @property
+    def _listened(self) -> int:
+        return int(self.counters[a.FIRST_NS]) - self._heard_since
+
+    @property
+    def _spacing(self) -> float:
+        """The mean time between its packets; 0 until there are two."""
         c = self.counters
-        return float(c[a.LAST_NS] - c[a.FIRST_NS]) / max(int(c[a.HIGHEST] - c[a.LOWEST]), 1)
+        return float(c[a.NEWEST_NS] - c[a.FIRST_NS]) / max(int(c[a.HIGHEST] - c[a.LOWEST]), 1)
 
-    def report(self, now: int) -> FlowReport:
-        c, delays = self.counters.tolist(), (self.delays / SECOND).tolist()
-        lost, overflowed = self.losses(now)
-        packet_rate, byte_rate = self.meter.rates
+    def _lost_head(self, final: bool) -> int:
+        """They are lost if we were listening when, at the flow's own pace, they would have been sent."""
+        if final and 0 < self._spacing * (self._head + 2) / 2 < self._listened:
+            return self._head
+        return min(self._sure_head or 0, self._head)
+
+    def _recent_delay(self) -> float:
+        packets = self.packets - self._recent_delays[0][1] if self._recent_delays else 0
+        if not packets:
+            return float(self._delays[a.TRANSIT])
+        return (
+            float(sum(each[2] for each in list(self._recent_delays)[1:]) + self._delays[a.DELAY_SUM])
+            / packets
+        )
+
+    def report(self, now: int, final: bool = False, overflowed_tail: int = 0) -> FlowReport:
+        """`overflowed_tail` is how many of the packets announced our own socket has dropped."""
+        c, delays = self.counters.tolist(), (self._delays / SECOND).tolist()
+        head = self._lost_head(final)
+        overdue = final and now >= self.overdue_at()
+        tail = self.announced - overflowed_tail if overdue else 0
+        sure = len(self._open_gaps) if final else self._gaps_before(now - self._reorder_window)
+        bursts = self._bursts.copy()
+        bursts.add(self._open_gaps[:sure])
+        for packets, start in ((head, c[a.FIRST_NS]), (tail, c[a.LAST_NS])):
+            if packets:
+                bursts.add_one(burst(packets, start, None))
+        packet_rate, byte_rate = self.meter.rates if self.meter else (0.0, 0.0)
+        seconds = (c[a.LAST_NS] - c[a.FIRST_NS]) / SECOND
         return {
             "flow": self.name,
+            "source": str(self.source),
             "wire": self.wire,
             "packets": c[a.PACKETS],
             "bytes": c[a.BYTES],
-            "seconds": (c[a.LAST_NS] - c[a.FIRST_NS]) / SECOND,
+            "seconds": seconds,
             "idle_seconds": max(now - c[a.LAST_NS], 0) / SECOND,
             "packets_per_second": packet_rate,
             "bytes_per_second": byte_rate,
-            "lost": lost,
-            "settled_lost": self.settled_lost,
-            "overflowed": overflowed,
+            "mean_bytes_per_second": (c[a.BYTES] - self._first_size) / seconds if seconds > 0 else None,
+            "lost": self._missing(self._open_gaps[sure:]) + head + tail,
+            "lost_inferred": head + tail,
+            "settled_lost": self._settled_lost,
+            "overflowed": c[a.OVERFLOWED] + overflowed_tail * overdue,
+            "unheard": c[a.UNHEARD] + self._head - head,
+            "announced": 0 if overdue else self.announced,
             "reordered": c[a.REORDERED],
             "duplicates": c[a.DUPLICATES],
+            "loss_bursts": bursts.count,
+            "longest_burst": bursts.longest,
+            "outages": bursts.outages,
+            "settled_outages": self._bursts.outages,
+            "outage_seconds": bursts.outage_ns / SECOND,
+            "longest_outage_seconds": bursts.longest_outage_ns / SECOND,
+            "longest_outage_start": bursts.longest_outage_start,
+            "recent_outages": list(bursts.recent),
+            "longest_stall_seconds": c[a.LONGEST_STALL] / SECOND,
             "jitter_seconds": delays[a.JITTER],
             "delay_seconds": {
-                "mean": delays[a.DELAY_SUM] / max(c[a.PACKETS], 1),
+                "mean": (self._delay_sum / SECOND + delays[a.DELAY_SUM]) / max(c[a.PACKETS], 1),
                 "min": delays[a.DELAY_LEAST],
                 "max": delays[a.DELAY_MOST],
             },
-            "hurst": self.meter.hurst(),
-        }
-
-
-class CountsFlow(Flow):
-    """A flow of counts messages. Its packets are those that the messages stand for."""
-
-    next_slot: int | None = None
-    missing_slots = 0
-
-    def add(self, message: ReceivedCounts, now: int) -> None:
-        self.counters[a.LAST_NS] = now
-        gap = 0 if self.next_slot is None else message.slot - self.next_slot
-        if gap < 0:
-            self.counters[a.REORDERED] += 1
-            return
-        self.missing_slots += gap
-        self.next_slot = message.slot + len(message.packets)
-        packets, sizes = np.array(message.packets), np.array(message.bytes)
-        for counter, added in ((a.PACKETS, packets), (a.BYTES, sizes)):
-            self.counters[counter] = min(int(self.counters[counter]) + int(added.sum()), 2**62)
-        self.meter.add(packets)
-
-    def losses(self, now: int) -> tuple[int, int]:
-        return 0, 0
-
-    def report(self, now: int) -> FlowReport:
-        return {
-            **super().report(now),
-            "jitter_seconds": None,
-            "delay_seconds": None,
-            "lost": None if self.missing_slots else 0,
-            "missing_slots": self.missing_slots,
+            "recent_delay_seconds": self._recent_delay() / SECOND,
+            "hurst": self.meter.hurst() if self.meter else self._last_hurst,
         }

@@ -1,6 +1,7 @@
-"""The flows of one receiver: made when they appear, capped in number, and retired when silent."""
+"""The flows of one receiver: made when they appear, capped in number, and dormant when silent."""
 
-from collections import deque
+from collections.abc import Iterator
+from itertools import count
 
 import numpy as np
 from pydantic import ValidationError
@@ -9,31 +10,38 @@ from lrdstream.net import clock, wire
 from lrdstream.net.counts import ReceivedCounts
 from lrdstream.net.memory import paged_zeros
 from lrdstream.net.receiving import accounting as a
-from lrdstream.net.receiving import inbox
-from lrdstream.net.receiving.flow import CountsFlow, Flow
-from lrdstream.net.receiving.inbox import Inbox
+from lrdstream.net.receiving.counts_flow import CountsFlow
+from lrdstream.net.receiving.flow import Flow, Rows
+from lrdstream.net.receiving.inbox import Arrival, Inbox, arrival_of
 from lrdstream.net.reports import FlowReport
+from lrdstream.traffic.address import HostPort
 from lrdstream.traffic.settings import Measured, ReceiverSettings
 
-DROPS_EXPLAIN_FOR = 2 * clock.SECOND
+FEWEST_DORMANT = 1024
+MOST_SOURCES = 4  # of one flow, which may move
 _WIRE_NAMES = {code: name for name, code in wire.CODES.items()}
 
 
 class FlowTable:
     def __init__(self, settings: ReceiverSettings, started: int) -> None:
-        self.settings, self._started = settings, started
+        self.settings = settings
         size = settings.max_flows
-        self._counters, self._delays = np.zeros((size, a.COUNTERS), np.int64), np.zeros((size, a.DELAYS))
-        self._seen = paged_zeros((size, a.REMEMBERED // 8), np.uint8)
-        self._slots = paged_zeros((size, a.OPEN_SLOTS), np.int64)
+        self._tables = Rows(
+            np.zeros((size, a.COUNTERS), np.int64),
+            np.zeros((size, a.DELAYS)),
+            paged_zeros((size, a.REMEMBERED // 8), np.uint8),
+            paged_zeros((size, a.OPEN_GAPS, a.GAP_FIELDS), np.int64),
+            paged_zeros((size, a.OPEN_SLOTS), np.int64),
+        )
         self._shared = np.zeros(a.SHARED, np.int64)
         self._free = list(reversed(range(size)))
-        self._row_of: dict[int | str, int] = {}  # packet flows by key, counts flows by name
+        self.flows: dict[int, Flow] = {}  # by row
+        self.dormant: dict[str, Flow] = {}  # by name, the longest silent first
+        self._by_key: dict[int | str, Flow] = {}
         self._index()
-        self.flows: dict[int, Flow] = {}
-        self.retired: deque[FlowReport] = deque(maxlen=size)  # final reports
-        self.bad_messages = self._drops = 0
-        self._last_overflow = 0
+        self.bad_messages = self.forgotten = self._overflows = self._drop_count = 0
+        self._heard_since = started  # since when no packet can have been passed over
+        self._untracked_seen = self._tended = 0
 
     @property
     def untracked(self) -> int:
@@ -41,14 +49,15 @@ class FlowTable:
 
     @property
     def overflowed(self) -> int:
-        return max(self._drops, int(self._shared[a.EXPLAINED]))
+        return max(self._overflows, int(self._shared[a.EXPLAINED]))
 
-    def note_overflow(self, drops: int, now: int) -> None:
-        """The socket dropped this many more; the next gaps in sequence are put down to that."""
-        if drops:
-            self._drops += drops
-            self._shared[a.UNEXPLAINED_DROPS] += drops
-            self._last_overflow = now
+    def note_overflow(self, overflows: int, drop_count: int, now: int) -> None:
+        """The socket has dropped this many more for lack of room. `drop_count` is its own total."""
+        self._drop_count = drop_count
+        if overflows:
+            self._overflows += overflows
+            self._shared[a.UNEXPLAINED_DROPS] += overflows
+            self._heard_since = now
 
     def take(self, box: Inbox, head: int) -> None:
         self._shared[a.PACKETS_A_DROP] = box.widest_batch
@@ -57,25 +66,26 @@ class FlowTable:
             if self.settings.paused:
                 box.discard_texts(records)
                 continue
-            while index < len(records):
-                tables = (self._shared, self._counters, self._delays, self._seen, self._slots)
+            while True:
                 index, reason, row = a.account(
-                    records, index, self._keys, self._rows, *tables, self.settings.slot_ns
+                    records, index, self._keys, self._rows, self._shared, *self._tables, self.settings.slot_ns
                 )
                 if reason == a.FINISHED:
                     break
-                arrival = inbox.arrival_of(records[index])
+                arrival = arrival_of(records[index])
                 if reason == a.NEW_FLOW:
                     self._admit(a.key_of(records[index]), arrival)
                 elif reason == a.RESTARTED:
-                    self._retire(row, arrival.time)
+                    self._end(self.flows[row], arrival.time)
                 elif reason == a.SLOTS_FULL:
                     self.flows[row].close_slots(arrival.time)
-                elif reason == a.TEXT:
-                    self.take_counts(box.take_text(records[index]), arrival.source.host, arrival.time)
+                elif reason == a.GAPS_FULL:
+                    self.flows[row].close_gaps(a.OPEN_GAPS // 4)
+                else:
+                    self.take_counts(box.take_text(records[index]), arrival.source, arrival.time)
                     index += 1
 
-    def take_counts(self, text: bytes | str, host: str, now: int) -> None:
+    def take_counts(self, text: bytes | str, source: HostPort, now: int) -> None:
         if self.settings.paused:
             return
         try:
@@ -85,66 +95,134 @@ class FlowTable:
         if message is None or len(message.packets) != len(message.bytes):
             self.bad_messages += 1
             return
-        name = f"{host}/{message.stream if message.stream.isprintable() else ascii(message.stream)}"
-        if name in self._row_of and message.slot == 0:
-            self._retire(self._row_of[name], now)
-        if name not in self._row_of:
-            if not self._free:
-                self._shared[a.UNTRACKED] += 1
-                return
+        label = message.stream if message.stream.isprintable() else ascii(message.stream)
+        flow = self._by_key.get(key := f"{source}/{label}")
+        if isinstance(flow, CountsFlow) and flow.restarts_with(message):
+            self._end(flow, now)
+        if key not in self._by_key:
+            runs = (each for each in self._known() if isinstance(each, CountsFlow) and each.keys)
+            flow = next((each for each in runs if each.continues_with(message)), None)
+        if not (self._free or (flow and flow.meter)):
+            self._shared[a.UNTRACKED] += 1
+            return
+        flow = flow or CountsFlow(self._unused_name(f"{source.host}/{label}", key), source, message, now)
+        assert isinstance(flow, CountsFlow)
+        if not (flow.meter and key in flow.keys):
             window = min(max(self.settings.window, 256 * message.slot_seconds), 2**40 * message.slot_seconds)
             steps = self.settings.model_copy(update={"slot": message.slot_seconds, "window": window})
-            self._open(name, CountsFlow, name, "counts", steps, now)
-        flow = self.flows[self._row_of[name]]
-        assert isinstance(flow, CountsFlow)
+            self._enter(flow, key, source, steps, now, now)
         flow.add(message, now)
 
     def tend(self, now: int) -> None:
-        for row, flow in list(self.flows.items()):
-            if self._shared[a.UNEXPLAINED_DROPS]:
-                a.explain_gap(flow.counters, self._shared, flow.missing_tail(now))
-            flow.tend(now)
-            if now - flow.counters[a.LAST_NS] > self.settings.expire * clock.SECOND:
-                self._retire(row, now)
-        if now - self._last_overflow > DROPS_EXPLAIN_FOR:
-            self._shared[a.UNEXPLAINED_DROPS] = 0
+        """All that arrived before `now` has been taken."""
+        untracked_before = self._untracked_seen
+        if self.untracked > untracked_before:
+            self._heard_since, self._untracked_seen = now, self.untracked
+        for flow in list(self.flows.values()):
+            if now - flow.last_heard > self.settings.expire * clock.SECOND:
+                self._rest(flow, now)
+            else:
+                flow.tend(now)
+                if flow.last_heard >= self._tended:  # if it moves now and there is no room, it is untracked
+                    flow.ignored_before = untracked_before
+        self._tended = now
 
-    def start_afresh(self, now: int) -> None:
-        self._started = now
-        for row in list(self.flows):
-            self._retire(row, now)
+    def stop_hearing(self, now: int) -> None:
+        """On both sides of a time in which packets are ignored, so that those are not taken for lost."""
+        self._heard_since = now
+        for flow in list(self.flows.values()):
+            self._rest(flow, now)
+        for flow in self.dormant.values():
+            flow.excuse(2**62)
 
-    def _admit(self, key: int, first: inbox.Arrival) -> None:
-        kind = _WIRE_NAMES[first.wire]
-        flow = self._open(key, Flow, f"{first.source}/{first.flow:x}", kind, self.settings, first.time)
-        flow.number = first.flow if kind == "native" else first.source.port
-        flow.counters[[a.LOWEST, a.HIGHEST]] = first.sequence, first.sequence - 1
-        # Senders begin their slots on the wall clock's grid; slots cut elsewhere would blur them.
-        flow.counters[a.OPEN_NS] = first.time - (first.sent + clock.wall_offset()) % self.settings.slot_ns
-        flow.delays[[a.TRANSIT, a.DELAY_LEAST, a.DELAY_MOST]] = first.time - first.sent
+    def inherit(self, old: "FlowTable", now: int, without_a_break: bool) -> None:
+        """Carry on its flows and counters, under our own settings."""
+        for flow in list(old.flows.values()):
+            old._rest(flow, now)
+        self.dormant, self._by_key, self._heard_since = old.dormant, old._by_key, old._heard_since
+        self.bad_messages, self.forgotten, self._overflows = old.bad_messages, old.forgotten, old._overflows
+        self._shared[[a.UNTRACKED, a.EXPLAINED]] = old._shared[[a.UNTRACKED, a.EXPLAINED]]
+        if not without_a_break:
+            self.stop_hearing(now)
 
-    def _open(
-        self, key: int | str, kind: type[Flow], name: str, wire_name: str, steps: Measured, now: int
-    ) -> Flow:
-        row = self._row_of[key] = self._free.pop()
-        for table in (self._counters, self._delays, self._seen, self._slots):
-            table[row] = 0
-        self._counters[row, [a.FIRST_NS, a.LAST_NS]] = now
-        heard_since = max(self._started, now - round(self.settings.expire * clock.SECOND))
-        rows = self._counters[row], self._delays[row], self._slots[row]
-        self.flows[row] = kind(name, wire_name, steps, *rows, heard_since)
+    def reports(self, now: int, dormant: bool = False, final: bool = False) -> list[FlowReport]:
+        """The dormant flows first. In a final report, overflow that no gap has explained is in the tails."""
+        left = int(self._shared[a.UNEXPLAINED_DROPS] * max(self._shared[a.PACKETS_A_DROP], 1)) * final
+        reports = []
+        for flow in self._known() if dormant else self.flows.values():
+            ours = min(flow.announced, left) if (flow.counters[a.DROPS] - self._drop_count) % 2**32 else 0
+            reports.append(flow.report(now, final, ours))
+            left -= ours
+        return reports
+
+    def _known(self) -> Iterator[Flow]:
+        yield from self.dormant.values()
+        yield from self.flows.values()
+
+    def _admit(self, key: int, arrival: Arrival) -> None:
+        kind, flow = _WIRE_NAMES[arrival.wire], self._by_key.get(key)
+        number = arrival.flow if kind == "native" else arrival.source.port
+        # Our own flows have random numbers, so one that goes on from a new address or port is the same.
+        before = (each for each in self._known() if each.wire == kind and each.keys)
+        if kind == "native" and not flow:
+            flow = next(
+                (each for each in before if each.number == number and each.precedes(arrival.sequence)), None
+            )
+        if not flow:
+            # Another tool's may have moved too, but then its earlier packets are in another flow.
+            moved = [each.last_heard for each in before if each.precedes(arrival.sequence)]
+            since = (
+                max([self._heard_since, *moved]) if self.untracked == self._untracked_seen else arrival.time
+            )
+            name = self._unused_name(f"{arrival.source}/{arrival.flow:x}")
+            flow = Flow(name, kind, arrival.source, number, since)
+            flow.begin(arrival)
+        self._enter(flow, key, arrival.source, self.settings, arrival.time, arrival.sent)
+
+    def _unused_name(self, *names: str) -> str:
+        """So that no metric of an earlier flow seems to fall."""
+        taken = self.dormant.keys() | {flow.name for flow in self.flows.values()}
+        if free := [name for name in names if name not in taken]:
+            return free[0]
+        return next(name for number in count(2) if (name := f"{names[-1]}#{number}") not in taken)
+
+    def _enter(
+        self, flow: Flow, key: int | str, source: HostPort, steps: Measured, now: int, sent: int
+    ) -> None:
+        if key not in flow.keys:
+            flow.keys.append(key)
+            self._by_key[key], flow.source = flow, source
+            if len(flow.keys) > MOST_SOURCES:
+                del self._by_key[flow.keys.pop(0)]
+        if not flow.meter:
+            if self.dormant.pop(flow.name, None):
+                flow.excuse(self.untracked - flow.ignored_before)
+            self.flows[row := self._free.pop()], flow.ignored_before = flow, self.untracked
+            flow.wake(Rows(*(table[row] for table in self._tables)), steps, now, sent)
         self._index()
-        return self.flows[row]
 
-    def _retire(self, row: int, now: int) -> None:
-        self.flows[row].close_slots()
-        self.retired.append(self.flows.pop(row).report(now))
-        self._row_of = {key: kept for key, kept in self._row_of.items() if kept != row}
-        self._free.append(row)
+    def _rest(self, flow: Flow, now: int) -> None:
+        self._free.append(row := next(row for row, each in self.flows.items() if each is flow))
+        self.dormant[flow.name] = self.flows.pop(row)
+        flow.sleep(now)
+        while len(self.dormant) > max(self.settings.max_flows, FEWEST_DORMANT):
+            self._unlink(self.dormant.pop(next(iter(self.dormant))))
+            self.forgotten, self._heard_since = self.forgotten + 1, now
         self._index()
+
+    def _end(self, flow: Flow, now: int) -> None:
+        """Its sender has started again, so what comes next is another flow."""
+        self._unlink(flow)
+        if flow.meter:
+            self._rest(flow, now)
+
+    def _unlink(self, flow: Flow) -> None:
+        while flow.keys:
+            del self._by_key[flow.keys.pop()]
 
     def _index(self) -> None:
-        keys = sorted(key for key in self._row_of if isinstance(key, int))
-        self._keys = np.array(keys, np.int64)
-        self._rows = np.array([self._row_of[key] for key in keys], np.int64)
+        rows = sorted(
+            (key, row) for row, flow in self.flows.items() for key in flow.keys if isinstance(key, int)
+        )
+        self._keys, self._rows = np.array(rows, np.int64).reshape(-1, 2).T.copy()
         self._shared[a.TABLE_FULL] = not self._free

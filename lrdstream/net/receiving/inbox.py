@@ -15,10 +15,10 @@ from lrdstream.net.memory import acquire, paged_zeros, publish, read, release
 from lrdstream.numerics import Bytes, Ints, packet_kernel
 from lrdstream.traffic.address import HostPort
 
-# Fields of a record. IDENTITY is wire, source port and flow number; a counts message has the place
-# of its text in SEQUENCE.
+# Fields of a record. IDENTITY is wire, source port and flow number. Above its 32 bits, SEQUENCE has the
+# socket's count of drops so far; a counts message has the place of its text there instead.
 ARRIVAL, SENT, SEQUENCE, SIZE, FOLLOW, IDENTITY, HOST_HIGH, HOST_LOW = range(8)
-WIRE_SHIFT, PORT_SHIFT = 48, 32
+WIRE_SHIFT, PORT_SHIFT, DROPS_SHIFT = 48, 32, 32
 # Words of the state: the writer's, then the reader's.
 HEAD, TEXTS_HEAD, STRAYS, STRAY_BYTES = range(4)
 WIDEST = 4  # the most packets that the kernel has delivered as one datagram
@@ -35,8 +35,10 @@ class Inbox:
         self._records = paged_zeros((capacity, 8), np.int64)
         self._texts = paged_zeros((TEXTS, LONGEST_TEXT), np.uint8)
 
-    def add_datagram(self, buffer: Bytes, size: int, now: int, wall_offset: int, source: Source) -> None:
-        file_datagram(self._state, self._records, self._texts, buffer, 0, size, now, wall_offset, *source)
+    def add_datagram(
+        self, buffer: Bytes, size: int, now: int, wall_offset: int, source: Source, drops: int = 0
+    ) -> None:
+        file_datagram(*self.shared, buffer, 0, size, now, wall_offset, drops, *source)
 
     def add_frames(self, buffer: Bytes, size: int, now: int, wall_offset: int, source: Source) -> int:
         """Bytes used; stops at a frame that is not all there, or when full. -1 if these are not frames."""
@@ -106,16 +108,19 @@ def source_of(address: tuple[str, int]) -> Source:
 class Arrival(NamedTuple):
     time: int
     sent: int
+    size: int
     sequence: int
+    drops: int
     wire: int
     flow: int
     source: HostPort
 
 
 def arrival_of(record: Ints) -> Arrival:
-    time, sent, sequence, identity = record[[ARRIVAL, SENT, SEQUENCE, IDENTITY]].tolist()
+    time, sent, size, numbers, identity = record[[ARRIVAL, SENT, SIZE, SEQUENCE, IDENTITY]].tolist()
     source = HostPort(_host_of(record), identity >> PORT_SHIFT & 0xFFFF)
-    return Arrival(time, sent, sequence, identity >> WIRE_SHIFT, identity & 0xFFFFFFFF, source)
+    drops, sequence = divmod(numbers, 2**DROPS_SHIFT)
+    return Arrival(time, sent, size, sequence, drops, identity >> WIRE_SHIFT, identity & 0xFFFFFFFF, source)
 
 
 def _host_of(record: Ints) -> str:
@@ -133,12 +138,14 @@ def file_datagram(
     size: int,
     now: int,
     wall_offset: int,
+    drops: int,
     port: int,
     host_high: int,
     host_low: int,
 ) -> None:
     """The caller makes sure of room for one record."""
     kind, flow, sequence, sent, follow = wire.decode(buffer, at, size, now + wall_offset)
+    sequence |= drops << DROPS_SHIFT
     if kind == wire.COUNTS:
         sequence = state[TEXTS_HEAD]
         if size <= LONGEST_TEXT and sequence - acquire(state, TEXTS_TAIL) < TEXTS:
@@ -172,13 +179,15 @@ def _file_frames(
     host_high: int,
     host_low: int,
 ) -> int:
-    at = min(filled, 0)  # not a literal, for which the helpers would be compiled again
+    at = none = min(filled, 0)  # not a literal, for which the helpers would be compiled again
     while filled - at >= wire.NATIVE_BYTES and state[HEAD] - state[TAIL] < len(records):
         size = wire.get(buffer, at + 16, 2)
         if wire.get(buffer, at, 2) != wire.FRAME_MAGIC or size < wire.NATIVE_BYTES:
             return at if at else -1
         if at + size > filled:
             break
-        file_datagram(state, records, texts, buffer, at, size, now, wall_offset, port, host_high, host_low)
+        file_datagram(
+            state, records, texts, buffer, at, size, now, wall_offset, none, port, host_high, host_low
+        )
         at += size
     return at

@@ -17,8 +17,9 @@ IDLE_MS = 50
 # Between batches. The kernel has stamped the packets already, and a reader that waits on the socket
 # would cost the sender a wake-up for each one.
 REST = 200_000
-_NAME, _VECTOR, _CONTROL, _EXTRA_WORDS = 0, 4, 6, 16
+_NAME, _VECTOR, _CONTROL, _EXTRA_WORDS = 0, 4, 6, 18
 _TIMESTAMP = libc.SO_TIMESTAMPNS << 32 | socket.SOL_SOCKET
+_DROPS = libc.SO_RXQ_OVFL << 32 | socket.SOL_SOCKET
 _MERGED = libc.UDP_GRO << 32 | libc.SOL_UDP
 _IPV4, _MAPPED = int(socket.AF_INET), 0xFFFF0000
 
@@ -35,6 +36,12 @@ def workspace(offload: bool) -> tuple[Bytes, Ints, Ints, Ints]:
     messages[:, libc.VECTOR_LENGTH] = 1
     extras[:, _VECTOR], extras[:, _VECTOR + 1] = buffer.ctypes.data + room * np.arange(BATCH), room
     return buffer, messages, extras, np.zeros(3, np.int64)
+
+
+@packet_kernel
+def arrival_by(stamp: int, filed_until: int, now: int) -> int:
+    """However long we were away, it came after the last one. If not, the wall clock has been stepped."""
+    return stamp if filed_until - 1_000_000_000 < stamp < now else now
 
 
 @packet_kernel
@@ -61,13 +68,14 @@ def run(
         for message in range(count):
             extra = extras[message]
             length = messages[message, libc.LENGTH] & 0xFFFFFFFF
-            arrival, segment = now, max(length, 1)
+            arrival, segment, drops = now, max(length, 1), min(length, 0)
             word = _CONTROL
             while word < _CONTROL + messages[message, libc.CONTROL_LENGTH] // 8:
                 if extra[word + 1] == _TIMESTAMP:
                     stamp = extra[word + 2] * 1_000_000_000 + extra[word + 3] - wall_offset
-                    # A stamp from before a step of the wall clock is far off; the present is nearer.
-                    arrival = stamp if now - 10_000_000_000 < stamp < now else now
+                    arrival = arrival_by(stamp, filed_until, now)
+                elif extra[word + 1] == _DROPS:
+                    drops = extra[word + 2] & 0xFFFFFFFF
                 elif extra[word + 1] == _MERGED:
                     segment = max(extra[word + 2] & 0xFFFFFFFF, length // MOST_MERGED + 1)
                 word += (extra[word] + 7) // 8
@@ -79,7 +87,7 @@ def run(
             for at in range(0, max(length, 1), segment):
                 size, start = min(segment, length - at), message * room + at
                 file_datagram(
-                    state, records, texts, buffer, start, size, arrival, wall_offset, port, high, low
+                    state, records, texts, buffer, start, size, arrival, wall_offset, drops, port, high, low
                 )
             filed_until = arrival
         release(state, inbox.FILED_UNTIL, asked if has_room and count < BATCH else filed_until)

@@ -3,12 +3,15 @@
 import asyncio
 import socket
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from importlib import import_module
 
 import numpy as np
 
+from lrdstream.errors import InputError
 from lrdstream.net import clock, wire
 from lrdstream.net.meter import compile_meter
+from lrdstream.net.receiving.flow import QUIET
 from lrdstream.net.receiving.flow_table import FlowTable
 from lrdstream.net.receiving.inbox import Inbox
 from lrdstream.net.reports import ReceiverReport
@@ -17,6 +20,7 @@ from lrdstream.traffic.address import HostPort, Url
 from lrdstream.traffic.settings import ReceiverSettings
 
 TEND_EVERY = 250 * clock.MILLISECOND
+FROZEN_AFTER, THAW = 500 * clock.MILLISECOND, 100 * clock.MILLISECOND
 
 
 class Receiver(ABC):
@@ -33,7 +37,11 @@ class Receiver(ABC):
         )
         self.inbox = Inbox(capacity)
         self.table = FlowTable(settings, clock.now())
-        self._next_tend = 0
+        self.corrupt = self.refused_connections = 0
+        self._next_tend = self._serviced = self._thawed = 0
+        self._interfaces = self._interfaces_now()
+        self._rebinding: asyncio.Task[None] | None = None
+        self._rebind_error: str | None = None
         self.closed = False
 
     @classmethod
@@ -44,8 +52,7 @@ class Receiver(ABC):
         box.add_datagram(packet, len(packet), 0, 0, (0, 0, 0))
         table = FlowTable(settings.model_copy(update={"max_flows": 1}), 0)
         table.take(box, box.head())
-        table.note_overflow(1, 0)
-        table.tend(0)
+        table.flows[0].precedes(0)
         compile_meter()
 
     @abstractmethod
@@ -55,13 +62,26 @@ class Receiver(ABC):
     async def _stop(self) -> None: ...
 
     async def close(self) -> None:
+        if self._rebinding:
+            await self._rebinding
+        self._rebind_error = None
+        await self._close()
+
+    async def linger(self) -> None:
+        """Before the final report: a moment in which announced packets come, or prove to be lost."""
+        await self.catch_up()
+        ends = [flow.overdue_at() for flow in self.table.flows.values() if flow.announced]
+        if ends:
+            await asyncio.sleep(min(max(ends) - clock.now(), QUIET) / clock.SECOND + 0.002)
+
+    async def _close(self) -> None:
         if self.closed:
             return
         await self.catch_up()
         await self._stop()
-        self._next_tend = 0
-        self.service(clock.now())
-        self.closed = True
+        self.collect()
+        self.table.tend(clock.now())
+        self.closed, self._closed_at = True, clock.now()
         self.sock.close()
 
     async def reopen(self) -> None:
@@ -71,6 +91,43 @@ class Receiver(ABC):
         )
         self.closed = False
         await self.start()
+
+    def succeed(self, old: "Receiver") -> None:
+        """Take over the flows and counters of the closed receiver that had this one's name."""
+        same_socket = (old.url.at.port, old.at, old.kind, old.settings.device) == (
+            self.url.at.port,
+            self.at,
+            self.kind,
+            self.settings.device,
+        )
+        self.table.inherit(
+            old.table, clock.now(), same_socket and not (old.settings.paused or self.settings.paused)
+        )
+        count, size = old.inbox.strays
+        self.inbox.add_stray(size, count)
+        self.corrupt = old.corrupt
+
+    def _interfaces_now(self) -> list[tuple[int, str]]:
+        """Those that the socket is tied to by their index, which changes when one is made anew."""
+        named = self.settings.device or self.at.zone
+        if not (named or self.at.ip.is_multicast):
+            return []
+        return [each for each in socket.if_nameindex() if named in (None, each[1])]
+
+    def _watch_interfaces(self) -> None:
+        before, self._interfaces = self._interfaces, self._interfaces_now()
+        if (self._rebind_error or not {*self._interfaces} <= {*before}) and not self._rebinding:
+            self._rebinding = asyncio.create_task(self._rebind())
+
+    async def _rebind(self) -> None:
+        try:
+            await self._close()
+            await self.reopen()
+            self._rebind_error = None
+        except InputError as error:
+            self._rebind_error = f"{error}; it is being tried again"
+        finally:
+            self._rebinding = None
 
     def holds_port_of(self, settings: ReceiverSettings) -> bool:
         return (self.url.at.port, self.kind) == (settings.listen.at.port, socket_kind(settings.listen))
@@ -82,7 +139,7 @@ class Receiver(ABC):
             return False
         self.service(clock.now())
         if settings.paused != self.settings.paused:  # what is discarded in a pause must not look like loss
-            self.table.start_afresh(clock.now())
+            self.table.stop_hearing(clock.now())
         self.settings = self.table.settings = settings
         return True
 
@@ -98,28 +155,62 @@ class Receiver(ABC):
         self.service(clock.now())
 
     def service(self, now: int) -> None:
-        if self.closed:
-            return
-        self.collect()
-        if now >= self._next_tend:
+        if now - self._serviced > FROZEN_AFTER:
+            self._thawed = now
+        self._serviced = now
+        if not self.closed:
+            self.collect()
+        if now >= self._next_tend and (self._rebind_error or not self.closed):
             self._next_tend = now + TEND_EVERY
-            self.table.tend(now)
+            self._watch_interfaces()
+            if not self.closed:
+                self._tend(now)
+
+    def _tend(self, now: int) -> None:
+        if booked := self._booked_until(now):
+            self.table.tend(booked)
+
+    def _booked_until(self, now: int) -> int:
+        """All that came before this time is in the table; 0 if that cannot be said.
+
+        What waited while this process stood still must not count towards the rate of the time after.
+        """
+        return now if now - self._thawed > THAW else 0
+
+    def _warnings(self) -> Iterator[str]:
+        if self._rebind_error:
+            yield self._rebind_error
+        elif (named := self.settings.device or self.at.zone) and not self._interfaces:
+            yield f"the interface {named} is away"
+        if self.table.overflowed:
+            yield "the receiver's own socket has overflowed; raise buffer, or give it a core of its own"
+        if self.table.untracked or self.refused_connections:
+            yield f"more flows came than max_flows = {self.settings.max_flows}, and were not measured"
+        if self.table.forgotten:
+            yield "some expired flows are no longer remembered, and are missing from the summary"
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._warnings())
 
     @property
     def stray(self) -> int:
         return self.inbox.strays[0] + self.table.bad_messages
 
     def report(self, retired: bool = False) -> ReceiverReport:
-        now = clock.now()
-        flows = [flow.report(now) for flow in self.table.flows.values()]
+        """`retired` adds the expired flows. Once the receiver is closed, that is the final report."""
+        final = retired and self.closed and not self._rebind_error
         return {
             "listen": str(self.url),
-            "flows": [*self.table.retired, *flows] if retired else flows,
-            "flow_count": len(flows),
+            "flows": self.table.reports(self._closed_at if final else clock.now(), retired, final),
+            "flow_count": len(self.table.flows),
             "stray": self.stray,
             "stray_bytes": self.inbox.strays[1],
             "untracked": self.table.untracked,
             "overflowed": self.table.overflowed,
+            "corrupt": self.corrupt,
+            "forgotten": self.table.forgotten,
+            "warnings": self.warnings,
             "settings": self.settings.given(),
         }
 

@@ -10,7 +10,8 @@ from lrdstream.net.counts import LONGEST_MESSAGE
 from lrdstream.net.memory import paged_zeros
 from lrdstream.net.receiving.inbox import Inbox, source_of
 from lrdstream.net.receiving.receiver import Receiver
-from lrdstream.net.sockets import Endpoint
+from lrdstream.net.sockets import BACKLOG, Endpoint
+from lrdstream.traffic.address import HostPort
 from lrdstream.traffic.settings import ReceiverSettings
 
 
@@ -29,7 +30,7 @@ class TcpReceiver(Receiver):
 
     async def start(self) -> None:
         self._server = await asyncio.get_running_loop().create_server(
-            lambda: _Connection(self), sock=self.sock
+            lambda: _Connection(self), sock=self.sock, backlog=BACKLOG
         )
 
     async def _stop(self) -> None:
@@ -52,11 +53,11 @@ class _Connection(asyncio.BufferedProtocol):
         self._transport = transport
         peer = transport.get_extra_info("peername")
         if not peer or len(self._receiver.connections) >= 2 * self._receiver.settings.max_flows:
+            self._receiver.refused_connections += bool(peer)
             transport.close()
             return
-        self._host, self._source = peer[0], source_of(peer)
+        self._peer, self._source = HostPort(*peer[:2]), source_of(peer)
         self._receiver.connections.add(transport)
-        transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._receiver.connections.discard(self._transport)
@@ -75,7 +76,7 @@ class _Connection(asyncio.BufferedProtocol):
         elif data[0] == ord("{"):
             *lines, self._rest = data.tobytes().split(b"\n")
             for line in lines:
-                receiver.table.take_counts(line, self._host, now)
+                receiver.table.take_counts(line, self._peer, now)
             if len(self._rest) > LONGEST_MESSAGE:
                 self._give_up(len(self._rest))
         else:

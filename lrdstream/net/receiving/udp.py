@@ -4,41 +4,45 @@ import asyncio
 import contextlib
 import socket
 import struct
-import sys
 import threading
+from collections.abc import Iterator
 
 import numpy as np
 
 from lrdstream.net import clock, libc
 from lrdstream.net.receiving import intake_loop
+from lrdstream.net.receiving.drops import Drops
 from lrdstream.net.receiving.inbox import Inbox, source_of
 from lrdstream.net.receiving.receiver import Receiver
-from lrdstream.net.sockets import Endpoint, grow_receive_buffer
+from lrdstream.net.socket_options import buffer_cap, grow_buffer
+from lrdstream.net.sockets import Endpoint
 from lrdstream.traffic.settings import ReceiverSettings
-
-_MEMINFO_DROPS = 8
 
 
 class UdpReceiver(Receiver):
     def __init__(self, settings: ReceiverSettings, at: Endpoint, sock: socket.socket) -> None:
         super().__init__(settings, at, sock, 2**19 if settings.offload else 2**17)
         self._thread: threading.Thread | None = None
-        self._drops_seen = 0
+        self._filed_until = self._collected_until = 0  # the first is for the plain path
 
     @classmethod
     def compile(cls, settings: ReceiverSettings) -> None:
         super().compile(settings)
+        intake_loop.arrival_by(0, 0, 0)
         if libc.tuned():
             box = Inbox(2)
             box.stop_intake()
             intake_loop.run(*(-1, *box.shared, *intake_loop.workspace(False)))
 
     async def start(self) -> None:
-        self._drops_seen = self._drops()
+        self._drops = Drops(self.sock)
         self.inbox.stop_intake(False)
-        grow_receive_buffer(self.sock, self.settings.buffer)
+        grow_buffer(self.sock, socket.SO_RCVBUF, self.settings.buffer)
+        self._cap = buffer_cap(self.sock, socket.SO_RCVBUF, self.settings.buffer)
+        if libc.available():
+            for option in (libc.SO_TIMESTAMPNS, libc.SO_RXQ_OVFL):
+                self.sock.setsockopt(socket.SOL_SOCKET, option, 1)
         if libc.tuned():
-            self.sock.setsockopt(socket.SOL_SOCKET, libc.SO_TIMESTAMPNS, 1)
             with contextlib.suppress(OSError):  # kernels before 5.0 deliver datagrams singly
                 self.sock.setsockopt(libc.SOL_UDP, libc.UDP_GRO, self.settings.offload)
         else:
@@ -51,8 +55,7 @@ class UdpReceiver(Receiver):
         self._thread.start()
 
     async def _stop(self) -> None:
-        if asyncio.get_running_loop().remove_reader(self.sock.fileno()):
-            self._read_plain()
+        asyncio.get_running_loop().remove_reader(self.sock.fileno())
         self.inbox.stop_intake()
         while self._thread and self._thread.is_alive():
             self.collect()
@@ -61,30 +64,52 @@ class UdpReceiver(Receiver):
     async def catch_up(self) -> None:
         asked = clock.now()
         await super().catch_up()
-        while self._thread and self.inbox.filed_until < asked and clock.now() < asked + clock.SECOND:
+        while self._booked_until(clock.now()) < asked and clock.now() < asked + clock.SECOND:
             await super().catch_up()
         self.collect()
 
     def collect(self) -> None:
         # In this order, every drop is known before the gap that it left.
-        head, drops = self.inbox.head(), self._drops()
-        self.table.note_overflow((drops - self._drops_seen) % 2**32, clock.now())
-        self._drops_seen = drops
+        if not self._thread:
+            self._read_plain()
+        self._collected_until = self.inbox.filed_until if self._thread else self._filed_until
+        head, (overflows, corrupt) = self.inbox.head(), self._drops.take()
+        self.corrupt += corrupt
+        self.table.note_overflow(overflows, self._drops.count, clock.now())
         self.table.take(self.inbox, head)
 
-    def _drops(self) -> int:
-        if sys.platform != "linux":
-            return 0
-        info = self.sock.getsockopt(socket.SOL_SOCKET, libc.SO_MEMINFO, 4 * (_MEMINFO_DROPS + 1))
-        return int(struct.unpack_from("I", info, 4 * _MEMINFO_DROPS)[0])
+    def _booked_until(self, now: int) -> int:
+        return self._collected_until
+
+    def _tend(self, now: int) -> None:
+        super()._tend(now)
+        self._drops.forget_others()
+
+    def _warnings(self) -> Iterator[str]:
+        if self._cap and ("buffer" in self.settings.model_fields_set or self.table.overflowed):
+            yield f"buffer: {self._cap}"
+        if self.table.overflowed and self.inbox.widest_batch > 1:
+            yield "offload: a dropped batch counts as one, so overflowed and lost are not told apart exactly"
+        yield from super()._warnings()
 
     def _read_plain(self) -> None:
-        with contextlib.suppress(OSError):
-            for _ in range(min(256, self.inbox.room)):
-                size, address = self.sock.recvfrom_into(self._buffer.data)
-                self.inbox.add_datagram(
-                    self._buffer, size, clock.now(), clock.wall_offset(), source_of(address)
-                )
+        for _ in range(min(256, self.inbox.room)):
+            now, offset, drops = clock.now(), clock.wall_offset(), 0
+            try:
+                size, controls, _, address = self.sock.recvmsg_into([self._buffer.data], 64)
+            except OSError:
+                self._filed_until = now
+                return
+            arrival = clock.now()
+            for _, kind, data in controls:
+                if kind == libc.SO_TIMESTAMPNS:
+                    seconds, nanoseconds = struct.unpack("2q", data)
+                    stamp = seconds * clock.SECOND + nanoseconds - offset
+                    arrival = intake_loop.arrival_by(stamp, self._filed_until, arrival)
+                elif kind == libc.SO_RXQ_OVFL:
+                    (drops,) = struct.unpack("I", data)
+            self._filed_until = arrival
+            self.inbox.add_datagram(self._buffer, size, arrival, offset, source_of(address), drops)
 
 
 RECEIVER = UdpReceiver

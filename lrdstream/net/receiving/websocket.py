@@ -10,7 +10,8 @@ from lrdstream.net import clock
 from lrdstream.net.http_log import QuietLog
 from lrdstream.net.receiving.inbox import source_of
 from lrdstream.net.receiving.receiver import Receiver
-from lrdstream.net.sockets import Endpoint
+from lrdstream.net.sockets import BACKLOG, Endpoint
+from lrdstream.traffic.address import HostPort
 from lrdstream.traffic.settings import ReceiverSettings
 
 LONGEST_MESSAGE = 2**17
@@ -28,7 +29,7 @@ class WebSocketReceiver(Receiver):
         server = web.Server(self._serve, access_log=None, logger=QuietLog(lambda: self.inbox.add_stray(0)))
         self._runner = web.ServerRunner(server, shutdown_timeout=0.2)
         await self._runner.setup()
-        await web.SockSite(self._runner, self.sock).start()
+        await web.SockSite(self._runner, self.sock, backlog=BACKLOG).start()
 
     async def _stop(self) -> None:
         for transport in list(self._connections):
@@ -45,6 +46,7 @@ class WebSocketReceiver(Receiver):
             self.inbox.add_stray(0)
             return web.Response(status=404, text=f"This is a WebSocket receiver at {self.url}\n")
         if len(self._connections) >= 2 * self.settings.max_flows:
+            self.refused_connections += 1
             return web.Response(status=503, text="Too many connections\n")
         peer = transport.get_extra_info("peername")
         source = source_of(peer)
@@ -53,7 +55,7 @@ class WebSocketReceiver(Receiver):
             await websocket.prepare(request)
             async for message in websocket:
                 if message.type == WSMsgType.TEXT:
-                    self.table.take_counts(message.data, peer[0], clock.now())
+                    self.table.take_counts(message.data, HostPort(*peer[:2]), clock.now())
                 elif message.type == WSMsgType.BINARY:
                     size = len(message.data)
                     self._buffer.data[:size] = message.data

@@ -3,28 +3,50 @@
 import asyncio
 import contextlib
 import errno
+import fcntl
 import os
+import socket
+import struct
+import sys
+import termios
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable
 
 from lrdstream.errors import InputError
-from lrdstream.net.sockets import Endpoint, trial_socket
+from lrdstream.net import clock
+from lrdstream.net.sending.route import CHECK_EVERY, Route, is_local, route_to
+from lrdstream.net.socket_options import buffer_cap
+from lrdstream.net.sockets import Endpoint, sending_socket, trial_socket
 from lrdstream.traffic.settings import StreamSettings
 
 CONNECT_TIMEOUT = 3.0
 FIRST_ATTEMPT_WAIT = 1.0
-FIRST_BACKOFF, LONGEST_BACKOFF = 0.1, 2.0
+FIRST_BACKOFF, LONGEST_BACKOFF = 0.1, 1.0
 PORT_TRIES = 50
 
-OnError = Callable[[str], None]
+OnError = Callable[[str, int], None]  # what, and how many times
 
 
 class Channel(ABC):
     """Every method but `close` raises OSError when the connection is lost."""
 
-    def __init__(self, settings: StreamSettings, to: Endpoint) -> None:
-        self.settings, self.to = settings, to
-        trial_socket(settings, to).close()  # bad options are refused now, not at each attempt to connect
+    def __init__(self, settings: StreamSettings, to: Endpoint, on_error: OnError) -> None:
+        self.settings, self.to, self._on_error = settings, to, on_error
+        # Bad options are refused now, and not at each attempt to connect.
+        with trial_socket(settings, to) as sock:
+            cap = settings.buffer and buffer_cap(sock, socket.SO_SNDBUF, settings.buffer)
+        self.warnings = [f"buffer: {cap}"] if cap else []
+
+    @classmethod  # noqa: B027
+    def compile(cls) -> None:
+        """Any kernels that it needs."""
+
+    @abstractmethod
+    def tend(self, now: int) -> None:
+        """Called often while it is open. Raises OSError if it has to be opened again."""
+
+    def release(self) -> None:  # noqa: B027
+        """After the last `close`."""
 
     @abstractmethod
     async def open(self) -> None: ...
@@ -36,14 +58,55 @@ class Channel(ABC):
     async def close(self) -> None: ...
 
 
+class Connection(Channel):
+    """A channel over one TCP socket at a time."""
+
+    sock: socket.socket | None = None
+    _route: Route | None = None
+    _next_check = 0
+
+    def new_socket(self) -> socket.socket:
+        self.sock = sending_socket(self.settings, self.to, socket.SOCK_STREAM)
+        with contextlib.suppress(OSError):
+            self._route = route_to(self.settings, self.to)
+        return self.sock
+
+    def tend(self, now: int) -> None:
+        """TCP rides out a lost route by itself, but not the loss of its address or of its interface."""
+        if now < self._next_check or not self.sock or self.sock.fileno() < 0:
+            return
+        self._next_check = now + CHECK_EVERY
+        try:
+            route = route_to(self.settings, self.to)
+        except OSError:
+            return
+        if route == self._route:
+            return
+        if (self._route and route.interfaces != self._route.interfaces) or not is_local(
+            self.to.family, self.sock.getsockname()
+        ):
+            self.sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("2i", 1, 0))
+            raise ConnectionError("this host's address or interface has changed")
+
+    def unacknowledged(self) -> int | None:
+        """Bytes that were written to it, and that the peer's TCP has not confirmed. None if unknown."""
+        if sys.platform != "linux" or not self.sock or self.sock.fileno() < 0:
+            return None
+        return int.from_bytes(fcntl.ioctl(self.sock.fileno(), termios.TIOCOUTQ, bytes(4)), sys.byteorder)
+
+
 class Reconnector:
     """Runs `work` while the channel is open, and opens it again with back-off when it is not."""
 
     def __init__(self, channel: Channel, work: Callable[[], Awaitable[None]], on_error: OnError) -> None:
         self.connected = False
+        self.away_since = clock.now()  # while it is not connected
+        self.connections = 0
         self._tried = asyncio.Event()
         self._channel, self._work, self._on_error = channel, work, on_error
         self._task: asyncio.Task[None] | None = None
+        self._interruption: OSError | None = None
+        self._errors = 0
 
     async def start(self) -> None:
         """Begin to connect, and wait a moment for the first attempt."""
@@ -51,10 +114,16 @@ class Reconnector:
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(self._tried.wait(), FIRST_ATTEMPT_WAIT)
 
-    def check(self) -> None:
-        """Raise what ended the reconnector, if something did."""
+    def tend(self, now: int) -> None:
+        """Raises what ended the reconnector, if something did."""
         if self._task and self._task.done():
             self._task.result()
+        if self.connected and not self._interruption:
+            try:
+                self._channel.tend(now)
+            except OSError as error:
+                self._interruption = error
+                self._deadline.reschedule(0)
 
     async def close(self) -> None:
         # A cancellation that meets a timeout inside a library can be lost.
@@ -62,6 +131,9 @@ class Reconnector:
             self._task.cancel()
             await asyncio.wait([self._task], timeout=0.1)
         await self._channel.close()
+        self._channel.release()
+        if self._task and not (self.connections or self._errors):
+            self._on_error("no connection was made in time", 1)
 
     async def _open(self) -> None:
         """With a fixed source port, the connection before this one may need a round trip to end."""
@@ -83,11 +155,15 @@ class Reconnector:
             try:
                 async with asyncio.timeout(CONNECT_TIMEOUT):
                     await self._open()
-                self.connected = True
-                self._tried.set()
-                await self._work()
+                async with asyncio.timeout(None) as self._deadline:
+                    self.connected, self.connections = True, self.connections + 1
+                    self._tried.set()
+                    await self._work()
             except (OSError, InputError) as error:
-                self._on_error(describe(error))
+                self._on_error(describe(self._interruption or error), 1)
+                self._interruption, self._errors = None, self._errors + 1
+            if self.connected:
+                self.away_since = clock.now()
             if self.connected and loop.time() - began > LONGEST_BACKOFF:
                 backoff = FIRST_BACKOFF
             self.connected = False

@@ -2,7 +2,9 @@
 
 import asyncio
 from collections import deque
+from dataclasses import replace
 
+from lrdstream.net import clock
 from lrdstream.net.counts import LONGEST_DATAGRAM, LONGEST_MESSAGE, Counts
 from lrdstream.net.sending.channel import OnError, Reconnector
 from lrdstream.net.sending.sender import sender_class
@@ -20,19 +22,26 @@ class CountsSender:
         assert settings.to
         self._longest = LONGEST_DATAGRAM if settings.to.transport.datagrams else LONGEST_MESSAGE
         self._totals = totals
+        self._next_slot = self._unsent = 0
         self._waiting: deque[tuple[str, Counts]] = deque()
         self._wake = asyncio.Event()
-        self._channel = sender_class(settings.to).Channel(settings, to)
+        self._channel = sender_class(settings.to).Channel(settings, to, on_error)
         self.reconnector = Reconnector(self._channel, self._pump, on_error)
 
+    @property
+    def warnings(self) -> list[str]:
+        return self._channel.warnings
+
     def send(self, counts: Counts) -> None:
-        self.reconnector.check()
+        self.reconnector.tend(clock.now())
         if not self.reconnector.connected:
             self._totals.failed += int(counts.packets.sum())
         elif len(self._waiting) >= MOST_WAITING:
             self._totals.skipped += int(counts.packets.sum())
         else:
-            self._waiting.extend(counts.messages(self._longest))
+            self._unsent += counts.slot - self._next_slot
+            self._next_slot = counts.slot + len(counts)
+            self._waiting.extend(replace(counts, unsent_slots=self._unsent).messages(self._longest))
             self._wake.set()
 
     async def close(self) -> None:

@@ -20,6 +20,7 @@ import numpy as np
 from lrdstream.net import wire
 from lrdstream.net.clock import MILLISECOND, NEVER
 from lrdstream.net.memory import acquire, publish, read, release, words_at
+from lrdstream.net.sending import icmp
 from lrdstream.numerics import Bytes, Ints, inlined, kernel
 from lrdstream.traffic.packetizer import DUE, SIZE
 
@@ -43,8 +44,14 @@ PAUSED_UNTIL = 15  # packets due before this time are withdrawn as their time co
 # Words that the sender sets, on cache lines of their own.
 CHUNK, POSITION, DONE, SEQUENCE, ATTEMPTS, ERRORS, ERRNO, NOT_BEFORE, PROMISED = range(16, 25)
 RESUMED_AT, RESUMED_FROM = 25, 26  # after a stall: when sending went on, and from which due time
+BLOCKED = 27  # how often the socket's buffer was full
+RETRIED = 28  # DONE, plus one, when a packet was last tried again
+ICMP_READ_AT = 29  # SEQUENCE, when ICMP errors were last read
+ERRORS_FD = 30  # set once by the writer: the socket that has them, or -1
 RING, RING_CHUNKS = 32, 128  # address and length of each chunk
-WORDS = RING + 2 * RING_CHUNKS
+TALLY = RING + 2 * RING_CHUNKS  # of ICMP errors
+WORDS = TALLY + icmp.TALLY_WORDS
+ICMP_EVERY = 32  # packets; a socket's queue of errors holds a few times as many
 
 
 class Outbox:
@@ -58,9 +65,9 @@ class Outbox:
         self._harvested = 0
         self._position = 0
 
-    def aim(self, descriptor: int, destination: Ints, precise: bool, offload: bool) -> None:
-        """For a pacer: the socket, where it leads, and how to send."""
-        self._words[[FD, PRECISE, OFFLOAD]] = descriptor, precise, offload
+    def aim(self, descriptor: int, errors: int, destination: Ints, precise: bool, offload: bool) -> None:
+        """For a pacer: the socket, the one that gets its ICMP errors, where it leads, and how to send."""
+        self._words[[FD, ERRORS_FD, PRECISE, OFFLOAD]] = descriptor, errors, precise, offload
         self._words[TO : TO + 4] = destination
 
     def number(self, flow: int, sequence: int = 0) -> None:
@@ -102,6 +109,13 @@ class Outbox:
         """How many, and the last one's number."""
         return int(self._words[ERRORS]), int(self._words[ERRNO])
 
+    def take_icmp_errors(self) -> Iterator[tuple[str, int]]:
+        return icmp.take(self._words[TALLY:])
+
+    @property
+    def was_blocked(self) -> bool:
+        return bool(self._words[BLOCKED])
+
     @property
     def backlog(self) -> int:
         return self.queued - self._harvested
@@ -113,6 +127,11 @@ class Outbox:
     @property
     def limit_reached(self) -> bool:
         return bool(self._words[ATTEMPTS] >= self._words[LIMIT])
+
+    @property
+    def unattempted(self) -> int:
+        """How many packets remain of its limit."""
+        return int(self._words[LIMIT] - self._words[ATTEMPTS])
 
     def pause_until(self, time: int) -> None:
         publish(self._words, PAUSED_UNTIL, time)
@@ -170,12 +189,17 @@ class Outbox:
     def refused(self, code: int, now: int) -> None:
         refused(self._words, code, now)
 
-    def end_with_one_more(self, now: int, size: int) -> None:
-        """Make the next packet due now, and the last. If none is queued, it has this size."""
-        if self.next_due() == NEVER and not self._words[UNPACED]:
+    def read_icmp_errors(self, scratch: Ints) -> None:
+        if self._words[ERRORS_FD] > 0:
+            read_icmp_errors(self._words, scratch)
+
+    def end_with_one_more(self, now: int, size: int) -> bool:
+        """Make the next packet due now, and the last. True if none was queued, so that one is made."""
+        if made := bool(self._words[CHUNK] == self._words[QUEUED]):
             self.put(np.array([[now], [size], [0]], np.int64))
         self._words[[UNPACED, END, NOT_BEFORE, PAUSED_UNTIL]] = 1, NEVER, 0, 0
         self._words[LIMIT] = self._words[ATTEMPTS] + 1
+        return made
 
 
 @inlined
@@ -269,14 +293,29 @@ def stage(words: Ints, now: int, wall: int, buffer: Bytes, sizes: Ints) -> int:
 @kernel
 def refused(words: Ints, code: int, now: int) -> None:
     """Deal with the error that the next packet met."""
-    if code in (EAGAIN, ENOBUFS, EINTR):
+    if code == ENOBUFS:  # dropped by this host's own queue, which is a part of the path
+        settle(words, 1, now)
+    elif code in (EAGAIN, EINTR):
         words[NOT_BEFORE] = now + RETRY
-        return
-    words[ERRNO] = code
-    words[ERRORS] += 1
-    # A refusal is news of an earlier packet. This one is tried again, to keep the traffic whole.
-    if code != ECONNREFUSED:
+        words[BLOCKED] += code == EAGAIN
+    elif words[RETRIED] == words[DONE] + 1 and code != ECONNREFUSED:
         settle(words, 1, FAILED)
+    else:
+        words[ERRNO] = code
+        words[ERRORS] += 1
+        # Unless another socket gets ICMP errors, this may be news of an earlier packet.
+        if words[ERRORS_FD] <= 0 or code == ECONNREFUSED:
+            words[RETRIED] = words[DONE] + 1
+        else:
+            settle(words, 1, FAILED)
+
+
+@kernel
+def read_icmp_errors(words: Ints, scratch: Ints) -> None:
+    """Often enough that the socket's queue of them cannot overflow. Python reads what is left over."""
+    if words[ERRORS_FD] > 0 and words[SEQUENCE] - words[ICMP_READ_AT] >= ICMP_EVERY:
+        words[ICMP_READ_AT] = words[SEQUENCE]
+        icmp.drain(words[ERRORS_FD], words[TALLY:], scratch)
 
 
 @kernel

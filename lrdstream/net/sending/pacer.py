@@ -11,9 +11,9 @@ import time
 import numpy as np
 
 from lrdstream.errors import HostError, InputError
-from lrdstream.net import clock, libc
+from lrdstream.net import clock, libc, wire
 from lrdstream.net.memory import publish, read
-from lrdstream.net.sending import pacer_loop
+from lrdstream.net.sending import icmp, pacer_loop
 from lrdstream.net.sending.outbox import Outbox, wipe
 from lrdstream.net.sending.pacer_loop import HEARTBEAT, STOP, USED
 from lrdstream.traffic.settings import PacerSettings
@@ -73,7 +73,7 @@ class Pacer:
         pacer_loop.run(self._control, self._table, *pacer_loop.workspace(MOST_FLOWS))
 
     def _run_plain(self) -> None:
-        buffer, sizes = np.zeros(2**16, np.uint8), np.zeros(1, np.int64)
+        buffer, sizes, scratch = np.zeros(2**16, np.uint8), np.zeros(1, np.int64), icmp.scratch()
         while not read(self._control, STOP):
             publish(self._control, HEARTBEAT, clock.now())
             wake = clock.now() + pacer_loop.SCAN
@@ -92,6 +92,7 @@ class Pacer:
                     except OSError as error:
                         box.refused(error.errno or 0, now)
                     wipe(buffer, sizes, 1)
+                    box.read_icmp_errors(scratch)
                 wake = min(wake, box.next_due())
             if (pause := wake - clock.now()) > 0:
                 time.sleep(pause / clock.SECOND)
@@ -135,4 +136,7 @@ def compile_pacer() -> None:
         stopped = np.ones(3, np.int64)
         pacer_loop.run(stopped, stopped, *pacer_loop.workspace(1))
     else:
-        Outbox(0).refused(errno.EAGAIN, 0)
+        box = Outbox(0)
+        box.refused(errno.EAGAIN, 0)
+        box.aim(-1, 1 if libc.available() else -1, wire.NOWHERE, False, False)
+        box.read_icmp_errors(icmp.scratch())  # nothing was sent, so nothing is read

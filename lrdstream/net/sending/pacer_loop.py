@@ -12,8 +12,8 @@ from lrdstream.net import libc
 from lrdstream.net.clock import MILLISECOND
 from lrdstream.net.libc import MONOTONIC, REALTIME, sleep_until, time_on
 from lrdstream.net.memory import acquire, release, words_at
-from lrdstream.net.sending import outbox
-from lrdstream.net.sending.outbox import WORDS, next_due, refused, settle, stage, wipe
+from lrdstream.net.sending import icmp, outbox
+from lrdstream.net.sending.outbox import WORDS, next_due, read_icmp_errors, refused, settle, stage, wipe
 from lrdstream.numerics import Bytes, Ints, inlined, kernel
 
 SCAN = 10 * MILLISECOND
@@ -26,8 +26,8 @@ BUFFER_BYTES = 2**18
 STOP, HEARTBEAT, USED = range(3)
 
 
-def workspace(flows: int) -> tuple[Ints, Bytes, Ints, Ints, Ints]:
-    """Heap, packet buffer, sizes, messages and a timespec, for `run`."""
+def workspace(flows: int) -> tuple[Ints, Bytes, Ints, Ints, Ints, Ints]:
+    """Heap, packet buffer, sizes, messages, a timespec and room for ICMP errors, for `run`."""
     # After each struct mmsghdr table come its iovecs, its control messages, and packet counts.
     messages = np.zeros((2 * BATCH, 8), np.int64)
     extras = messages[BATCH:]
@@ -36,7 +36,7 @@ def workspace(flows: int) -> tuple[Ints, Bytes, Ints, Ints, Ints]:
     messages[:BATCH, libc.CONTROL] = starts + 8 * _CONTROL
     extras[:, _CONTROL], extras[:, _CONTROL + 1] = 18, libc.UDP_SEGMENT << 32 | libc.SOL_UDP
     heap, sizes = np.zeros((flows + 1, 2), np.int64), np.zeros(16 * SEGMENTS, np.int64)
-    return heap, np.zeros(BUFFER_BYTES, np.uint8), sizes, messages, np.zeros(2, np.int64)
+    return heap, np.zeros(BUFFER_BYTES, np.uint8), sizes, messages, np.zeros(2, np.int64), icmp.scratch()
 
 
 _BASE, _LENGTH, _CONTROL, _SEGMENT_SIZE, _PACKETS = 0, 1, 2, 4, 5
@@ -44,7 +44,14 @@ _BASE, _LENGTH, _CONTROL, _SEGMENT_SIZE, _PACKETS = 0, 1, 2, 4, 5
 
 @kernel
 def run(
-    control: Ints, table: Ints, heap: Ints, buffer: Bytes, sizes: Ints, messages: Ints, spec: Ints
+    control: Ints,
+    table: Ints,
+    heap: Ints,
+    buffer: Bytes,
+    sizes: Ints,
+    messages: Ints,
+    spec: Ints,
+    scratch: Ints,
 ) -> None:
     while not acquire(control, STOP):
         now = time_on(MONOTONIC, spec)
@@ -74,6 +81,7 @@ def run(
                     sleep_until(wake - early, spec)
                 now = time_on(MONOTONIC, spec)
             _send(words, now, time_on(REALTIME, spec), buffer, sizes, messages)
+            read_icmp_errors(words, scratch)
             now = time_on(MONOTONIC, spec)
             if next_due(words) < next_scan + SCAN_ROOM:
                 held = _push(heap, held, _wake_time(words, now), address)

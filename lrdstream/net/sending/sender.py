@@ -1,7 +1,10 @@
 """What empties an outbox."""
 
 import asyncio
+import sys
+import threading
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from importlib import import_module
 from typing import ClassVar
 
@@ -10,7 +13,7 @@ import numpy as np
 from lrdstream.net import clock, wire
 from lrdstream.net.reports import ServerReport
 from lrdstream.net.sending import outbox
-from lrdstream.net.sending.channel import Channel, OnError, Reconnector
+from lrdstream.net.sending.channel import Channel, Connection, OnError, Reconnector
 from lrdstream.net.sending.outbox import CATCH_UP, Outbox, wipe
 from lrdstream.net.sending.pacer import Pacers
 from lrdstream.net.sending.timer import Timer
@@ -21,8 +24,20 @@ from lrdstream.traffic.settings import StreamSettings
 IDLE_POLL = 10 * clock.MILLISECOND
 WAKE_GRID = {"precise": 250_000, "relaxed": clock.MILLISECOND}  # packets due within one step go together
 TURN = 2 * clock.MILLISECOND  # how long one flow may hold the event loop
-# Filled and wiped without an await between, so every flow on the loop can share them.
-BUFFER, SIZES = np.zeros(2**19, np.uint8), np.zeros(8192, np.int64)
+STALLED_AFTER = 2 * clock.SECOND
+# With a count and no rate, nothing comes due without a connection, so the run would never end.
+FIRST_PATIENCE, LATER_PATIENCE = 10 * clock.SECOND, 120 * clock.SECOND
+DELAYED_ACK = 0.06
+
+
+class _Staging(threading.local):
+    """Filled and wiped without an await between, so every flow on one event loop can share it."""
+
+    def __init__(self) -> None:
+        self.buffer, self.sizes = np.zeros(2**19, np.uint8), np.zeros(8192, np.int64)
+
+
+STAGING = _Staging()
 
 
 class Sender(ABC):
@@ -35,19 +50,24 @@ class Sender(ABC):
         self.outbox = Outbox(
             wire.FRAMED if framed else wire.CODES[settings.wire], limit, settings.rate.unpaced
         )
-        self.warnings: list[str] = []
+        self.settings = settings
+        self.acknowledged: int | None = None  # payload bytes, over a connection whose system tells
+        self.stalled = False  # the peer has long acknowledged nothing
+        self.gave_up = False
+        self.made_up_a_packet = False  # to close with, in place of one that was skipped or failed
         self.peer_report: ServerReport | None = None
         self._on_error = on_error
 
     @classmethod
     def compile(cls) -> None:
         """Run each kernel once on nothing, so that none is compiled while packets are due."""
+        cls.Channel.compile()
         box = Outbox(wire.NATIVE)
         box.recall()
         assert box.recalled and box.next_due() == clock.NEVER
         box.give_up(0, outbox.SKIPPED)
-        box.settle(box.stage(0, 0, BUFFER, SIZES), 0)
-        wipe(BUFFER, SIZES, 0)
+        box.settle(box.stage(0, 0, STAGING.buffer, STAGING.sizes), 0)
+        wipe(STAGING.buffer, STAGING.sizes, 0)
 
     @property
     def flow_number(self) -> int:
@@ -58,8 +78,11 @@ class Sender(ABC):
         """Connect, if there is a connection to make, and give that a moment."""
 
     @abstractmethod
-    def tend(self, now: int) -> int:
-        """Called often. Returns how many errors there were that `on_error` has not been told of."""
+    def warnings(self) -> Iterator[str]: ...
+
+    @abstractmethod
+    def tend(self, now: int) -> None:
+        """Called often."""
 
     @abstractmethod
     async def close(self, stopped: int) -> None:
@@ -67,35 +90,71 @@ class Sender(ABC):
 
 
 class ConnectedSender(Sender):
-    """Sends over a channel, from the event loop."""
+    """Sends over a channel, from the event loop. `_send_some` adds its payload to `_written`."""
+
+    Channel: ClassVar[type[Connection]]
 
     def __init__(
         self, settings: StreamSettings, to: Endpoint, limit: int | None, on_error: OnError, pacers: Pacers
     ) -> None:
         super().__init__(settings, to, limit, on_error, pacers)
-        self._channel = self.Channel(settings, to)
+        self._channel = self.Channel(settings, to, on_error)
+        self._written = self._earlier = 0  # on this connection, and acknowledged on those before
+        self._progressed, self._closing = 0, False
+        self.acknowledged = 0 if sys.platform == "linux" else None
         self._timer, self._grid = Timer(), WAKE_GRID[settings.pacing]
         self._reconnector = Reconnector(self._channel, self._pump, on_error)
 
     async def ready(self) -> None:
         await self._reconnector.start()
 
-    def tend(self, now: int) -> int:
-        self._reconnector.check()
-        if self._reconnector.connected:
+    def warnings(self) -> Iterator[str]:
+        yield from self._channel.warnings
+
+    def tend(self, now: int) -> None:
+        line, settings = self._reconnector, self.settings
+        line.tend(now)
+        if line.connected:
             self.outbox.give_up(now - CATCH_UP, outbox.SKIPPED)
-        else:
-            self.outbox.give_up(now, outbox.FAILED)
-        return 0
+            self._count_acknowledged(now)
+            return
+        self.outbox.give_up(now, outbox.FAILED)
+        patience = LATER_PATIENCE if line.connections else FIRST_PATIENCE
+        endless = settings.rate.unpaced and settings.count and not settings.duration
+        if endless and now - line.away_since > patience and not self.gave_up:
+            self.gave_up = True
+            self._on_error(f"gave up after {patience // clock.SECOND} s without a connection", 1)
+
+    def _count_acknowledged(self, now: int) -> None:
+        if (waiting := self._channel.unacknowledged()) is not None:
+            before = self.acknowledged or 0
+            self.acknowledged = max(self._earlier + self._written - waiting, before)
+            if self.acknowledged > before or not waiting:
+                self._progressed = now
+            self.stalled = now - self._progressed > STALLED_AFTER
 
     async def close(self, stopped: int) -> None:
+        self._closing = True
+        if self._reconnector.connected:
+            await self._await_acknowledgement()
         await self._reconnector.close()
         self._timer.close()
         self.outbox.give_up(stopped, outbox.SKIPPED)
 
+    async def _await_acknowledgement(self) -> None:
+        """The last one may only be delayed. If more is outstanding, what comes later does not count."""
+        self._count_acknowledged(clock.now())
+        for _ in range(12):
+            if not (waiting := self._channel.unacknowledged()):
+                break
+            await asyncio.sleep(DELAYED_ACK / 12)
+        if waiting == 0:
+            self._count_acknowledged(clock.now())
+
     async def _pump(self) -> None:
         box = self.outbox
-        while True:
+        self._earlier, self._written, self._progressed = self.acknowledged or 0, 0, clock.now()
+        while not self._closing:
             turn_ends = clock.now() + TURN
             while await self._send_some(now := clock.now()) and now < turn_ends:
                 pass
@@ -104,6 +163,7 @@ class ConnectedSender(Sender):
                 await asyncio.sleep(0)
             else:
                 await self._timer.sleep_until(wake + -(wake + clock.wall_offset()) % self._grid)
+        await asyncio.Future()  # until it is cancelled
 
     @abstractmethod
     async def _send_some(self, now: int) -> bool:

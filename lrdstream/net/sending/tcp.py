@@ -6,48 +6,42 @@ import socket
 import sys
 import time
 
-from lrdstream.net.sending.channel import Channel
+from lrdstream.net.sending.channel import Connection
 from lrdstream.net.sending.outbox import wipe
-from lrdstream.net.sending.sender import BUFFER, SIZES, ConnectedSender
-from lrdstream.net.sockets import sending_socket
-
-DEAD_AFTER_MS = 30_000
-UNSENT_BYTES = 2**17
+from lrdstream.net.sending.sender import STAGING, ConnectedSender
 
 
-class TcpChannel(Channel):
+class TcpChannel(Connection):
     """Never leaves half a frame: what the kernel did not take is kept, and goes first."""
 
-    _sock: socket.socket | None = None
     rest = b""
 
     async def open(self) -> None:
-        self._sock, self.rest = sending_socket(self.settings, self.to, socket.SOCK_STREAM), b""
-        if sys.platform == "linux":
-            # Little may wait unsent, so that a slow reader shows as a shortfall, not as old packets.
-            if not self.settings.rate.unpaced:
-                self._sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, UNSENT_BYTES)
-            self._sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, DEAD_AFTER_MS)
+        self.sock, self.rest = self.new_socket(), b""
         loop = asyncio.get_running_loop()
         with contextlib.suppress(BlockingIOError):
-            self._sock.connect(self.to.address)
+            self.sock.connect(self.to.current_address)
         await self.writable()
-        if code := self._sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
+        if code := self.sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
             raise OSError(code, "")
-        if self._sock.getsockname() == self._sock.getpeername():
+        if self.sock.getsockname() == self.sock.getpeername():
             raise ConnectionRefusedError("nothing listens there")  # TCP met itself on loopback
-        loop.add_reader(self._sock.fileno(), self._discard_input)
+        loop.add_reader(self.sock.fileno(), self._discard_input)
 
     def write(self, data: memoryview | bytes) -> int:
-        assert self._sock
+        assert self.sock
         try:
-            return self._sock.send(data)
+            return self.sock.send(data)
         except BlockingIOError:
             return 0
 
+    def unacknowledged(self) -> int | None:
+        queued = super().unacknowledged()
+        return None if queued is None else queued + len(self.rest)
+
     async def writable(self) -> None:
-        assert self._sock
-        loop, ready, descriptor = asyncio.get_running_loop(), asyncio.Event(), self._sock.fileno()
+        assert self.sock
+        loop, ready, descriptor = asyncio.get_running_loop(), asyncio.Event(), self.sock.fileno()
         loop.add_writer(descriptor, ready.set)
         try:
             await ready.wait()
@@ -65,25 +59,25 @@ class TcpChannel(Channel):
         await self.flush()
 
     async def close(self) -> None:
-        if not self._sock:
+        if not self.sock:
             return
-        asyncio.get_running_loop().remove_reader(self._sock.fileno())
+        asyncio.get_running_loop().remove_reader(self.sock.fileno())
         with contextlib.suppress(OSError):
             if self.rest:  # make room for the end of the last frame
                 if sys.platform == "linux":
-                    self._sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, 2**30)
-                self._sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 2**26)
+                    self.sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, 2**30)
+                self.sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 2**26)
                 await asyncio.wait_for(self.flush(), 0.3)
-        self._sock.close()
-        self._sock = None
+        self.sock.close()
+        self.sock = None
 
     def _discard_input(self) -> None:
         """Unread input would turn our close into a reset, and lose the last frames."""
-        assert self._sock
+        assert self.sock
         with contextlib.suppress(OSError):
-            if self._sock.recv(2**16):
+            if self.sock.recv(2**16):
                 return
-        asyncio.get_running_loop().remove_reader(self._sock.fileno())
+        asyncio.get_running_loop().remove_reader(self.sock.fileno())
 
 
 class TcpSender(ConnectedSender):
@@ -92,17 +86,18 @@ class TcpSender(ConnectedSender):
 
     async def _send_some(self, now: int) -> bool:
         box = self.outbox
-        staged = box.stage(now, time.time_ns(), BUFFER, SIZES)
+        staged = box.stage(now, time.time_ns(), STAGING.buffer, STAGING.sizes)
         if not staged:
             return False
-        ends = SIZES[:staged].cumsum()
+        ends = STAGING.sizes[:staged].cumsum()
         try:
-            written = self._channel.write(BUFFER.data[: ends[-1]])
+            written = self._channel.write(STAGING.buffer.data[: ends[-1]])
             begun = int(ends.searchsorted(written)) + 1 if written else 0
-            self._channel.rest = BUFFER[written : ends[begun - 1]].tobytes() if begun else b""
+            self._channel.rest = STAGING.buffer[written : ends[begun - 1]].tobytes() if begun else b""
         finally:
-            wipe(BUFFER, SIZES, staged)
+            wipe(STAGING.buffer, STAGING.sizes, staged)
         box.settle(begun, now)
+        self._written += int(ends[begun - 1]) if begun else 0
         if written < ends[-1]:
             await self._channel.writable()
             await self._channel.flush()

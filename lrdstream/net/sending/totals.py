@@ -9,6 +9,7 @@ from lrdstream.net.sending.outbox import FAILED, OUTCOME, SKIPPED
 from lrdstream.numerics import Ints, kernel
 from lrdstream.traffic.packetizer import DUE, SIZE
 
+MOST_CAUSES = 16
 LATENESS_BOUNDS_NS = (1_000, 10_000, 100_000, 1_000_000, 10_000_000, 100_000_000)
 
 
@@ -20,9 +21,21 @@ class Totals:
     bytes: int = 0
     skipped: int = 0
     failed: int = 0
-    errors: int = 0  # calls that the system or the peer refused
+    errors: int = 0  # calls that the system or the peer refused, and ICMP errors
+    causes: dict[str, int] = field(default_factory=dict)  # of the errors
+    acknowledged: int | None = None  # payload bytes, over connections
+    unacknowledged: int = 0  # the rest of theirs; this one may fall
     lateness: Ints = field(default_factory=lambda: np.zeros(len(LATENESS_BOUNDS_NS) + 1, np.int64))
     lateness_seconds: float = 0.0
+
+    @property
+    def due(self) -> int:
+        return self.packets + self.skipped + self.failed
+
+    def add_error(self, cause: str, count: int) -> None:
+        self.errors += count
+        cause = cause if cause in self.causes or len(self.causes) < MOST_CAUSES else "others"
+        self.causes[cause] = self.causes.get(cause, 0) + count
 
     def lateness_histogram(self) -> Histogram:
         bounds = [bound / 1e9 for bound in LATENESS_BOUNDS_NS]

@@ -2,36 +2,58 @@
 
 import asyncio
 import contextlib
-import os
 import socket
 import time
+from collections.abc import Iterator
 
 import numpy as np
 
-from lrdstream.net import clock, wire
-from lrdstream.net.sending import outbox
+from lrdstream.net import clock, libc, wire
+from lrdstream.net.memory import publish, read
+from lrdstream.net.sending import icmp, outbox
 from lrdstream.net.sending.channel import Channel, OnError
 from lrdstream.net.sending.pacer import Pacers, compile_pacer
 from lrdstream.net.sending.sender import Sender
-from lrdstream.net.sockets import Endpoint, path_mtu, udp_socket
+from lrdstream.net.sending.udp_path import UdpPath
+from lrdstream.net.socket_options import ROOM_FOR_ANY_QUEUE, buffer_cap
+from lrdstream.net.sockets import Endpoint
 from lrdstream.traffic.settings import StreamSettings
 
-REPORT_TRIES, REPORT_WAIT = 3, 0.3
+REPORT_TRIES, REPORT_WAIT = 25, 0.1  # as long as iperf's own client waits
+CLOSING_TRIES, CLOSING_WAIT = 10, 0.05
 
 
 class UdpChannel(Channel):
-    _sock: socket.socket | None = None
+    _path: UdpPath | None = None
+
+    @classmethod
+    def compile(cls) -> None:
+        if libc.available():
+            icmp.drain(-1, tally := np.zeros(icmp.TALLY_WORDS, np.int64), icmp.scratch())
+            publish(tally, 0, read(tally, 0))
 
     async def open(self) -> None:
-        self._sock = udp_socket(self.settings, self.to)
+        self._path = self._path or UdpPath(self.settings, self.to, self._on_error)
+        self._path.tend(clock.now())
+
+    def tend(self, now: int) -> None:
+        if self._path:
+            self._path.tend(now)
 
     async def send_text(self, message: str) -> None:
-        assert self._sock
-        self._sock.send(message.encode())
+        assert self._path
+        try:
+            self._path.sock.send(message.encode())
+        except OSError as error:
+            raise ConnectionError(self._path.explain(error.errno or 0)) from None
 
     async def close(self) -> None:
-        if self._sock:
-            self._sock.close()
+        """The socket mends itself, and keeps its port until `release`."""
+
+    def release(self) -> None:
+        if self._path:
+            self._path.read_errors()
+            self._path.close()
 
 
 class UdpSender(Sender):
@@ -41,23 +63,17 @@ class UdpSender(Sender):
         self, settings: StreamSettings, to: Endpoint, limit: int | None, on_error: OnError, pacers: Pacers
     ) -> None:
         super().__init__(settings, to, limit, on_error, pacers)
-        self._settings = settings
-        self._sock = udp_socket(settings, to)
-        self._port = self._sock.getsockname()[1]
-        mtu = path_mtu(self._sock)
-        if mtu and settings.sizes.largest > mtu - to.udp_overhead:
-            self.warnings.append(
-                f"size = {settings.size}: payloads above {mtu - to.udp_overhead} bytes are fragmented "
-                f"on this path (MTU {mtu})"
-            )
-        destination = wire.destination(to.port, to.ip.packed)
-        self.outbox.aim(self._sock.fileno(), destination, settings.pacing == "precise", settings.offload)
+        self._path = path = UdpPath(settings, to, on_error)
+        self._cap = buffer_cap(path.sock, socket.SO_SNDBUF, settings.buffer or ROOM_FOR_ANY_QUEUE)
+        self._overhead = to.udp_overhead
+        precise, destination = settings.pacing == "precise", wire.destination(to.port, to.ip.packed)
+        self.outbox.aim(path.sock.fileno(), path.errors_descriptor, destination, precise, settings.offload)
         if settings.wire == "mgen":
-            self.outbox.number(self._port)
-        self._errors_seen = 0
+            self.outbox.number(path.port)
+        self._errors_seen, self._old_server = 0, False
         self._pacer = pacers.choose()
         self._place = self._pacer.add(
-            self.outbox, self._sock, settings.highest_rate / settings.sizes.mean / settings.flows
+            self.outbox, path.sock, settings.highest_rate / settings.sizes.mean / settings.flows
         )
 
     @classmethod
@@ -67,64 +83,83 @@ class UdpSender(Sender):
 
     @property
     def flow_number(self) -> int:
-        return super().flow_number if self._settings.wire == "native" else int(self._port)
+        return super().flow_number if self.settings.wire == "native" else self._path.port
 
-    def tend(self, now: int) -> int:
+    def warnings(self) -> Iterator[str]:
+        settings = self.settings
+        if self._path.mtu and settings.sizes.largest > (most := self._path.mtu - self._overhead):
+            yield (
+                f"size = {settings.size}: payloads above {most} bytes are fragmented "
+                f"on this path (MTU {self._path.mtu})"
+            )
+        if self._cap and settings.buffer:
+            yield f"buffer: {self._cap}"
+        if self.outbox.was_blocked and not settings.rate.unpaced:
+            cure = self._cap or "raise buffer"
+            yield f"the socket filled before the interface's queue, and held the stream back: {cure}"
+        if self._old_server:
+            yield "the server is iperf 2.0.9 or older, whose report is not read; use a later version"
+
+    def tend(self, now: int) -> None:
+        self._path.tend(now)
+        self._tell_errors()
+
+    def _tell_errors(self) -> None:
         errors, last = self.outbox.errors
-        if not (fresh := errors - self._errors_seen):
-            return 0
-        self._errors_seen += fresh
-        self._on_error(os.strerror(last))
-        return fresh - 1
+        if errors > self._errors_seen:
+            self._on_error(self._path.explain(last), errors - self._errors_seen)
+            self._errors_seen = errors
+        for message, count in self.outbox.take_icmp_errors():
+            self._on_error(message, count)
 
     async def close(self, stopped: int) -> None:
         if await self._pacer.remove(self._place):
-            self._take_back_promise()
             self.outbox.give_up(stopped, outbox.SKIPPED)
-            if self._settings.wire == "iperf2" and self.outbox.announced == 0:
+            await self._take_back_promise()
+            self._path.read_errors()
+            self._tell_errors()
+            if self.settings.wire == "iperf2" and self.outbox.announced == 0:
                 await self._await_report()
-            self._sock.close()
+            self._path.close()
 
     async def _await_report(self) -> None:
         """The last packet asked for it. If that was lost it goes again, as iperf's own does."""
-        closing = np.zeros(max(self._settings.sizes.smallest, 128), np.uint8)
+        closing = np.zeros(max(self.settings.sizes.smallest, 128), np.uint8)
         for _ in range(REPORT_TRIES):
-            try:
-                answer = await asyncio.wait_for(
-                    asyncio.get_running_loop().sock_recv(self._sock, 2048), REPORT_WAIT
+            for _ in range(10):
+                await asyncio.sleep(REPORT_WAIT / 10)
+                try:
+                    answer = self._path.replies.recv(2048)
+                except ConnectionRefusedError:
+                    return
+                except OSError:
+                    continue
+                self.peer_report, self._old_server = (
+                    wire.iperf_report(answer),
+                    wire.is_old_iperf_report(answer),
                 )
-                self.peer_report = wire.iperf_report(answer)
                 return
-            except TimeoutError:
-                wire.encode(
-                    closing,
-                    0,
-                    wire.IPERF2,
-                    len(closing),
-                    0,
-                    self.outbox.sent - 1,
-                    time.time_ns(),
-                    0,
-                    wire.NOWHERE,
-                )
-                with contextlib.suppress(OSError):
-                    self._sock.send(closing.data)
-            except OSError:
-                return
+            last = self.outbox.sent - 1
+            wire.encode(closing, 0, wire.IPERF2, len(closing), 0, last, time.time_ns(), 0, wire.NOWHERE)
+            with contextlib.suppress(OSError):
+                self._path.sock.send(closing.data)
 
-    def _take_back_promise(self) -> None:
+    async def _take_back_promise(self) -> None:
         """A run that ends early sends one last packet, so the receiver expects no more."""
-        box, now = self.outbox, clock.now()
-        named = self._settings.wire
+        box, named = self.outbox, self.settings.wire
         if not (box.announced > 0 if named == "native" else named == "iperf2" and box.announced and box.sent):
             return
-        box.end_with_one_more(now, self._settings.sizes.smallest)
+        made = box.end_with_one_more(clock.now(), self.settings.sizes.smallest)
         buffer, sizes = np.zeros(2**16, np.uint8), np.zeros(1, np.int64)
-        self._sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)  # clears news of an earlier refusal
-        if box.stage(now, time.time_ns(), buffer, sizes):
+        for _ in range(CLOSING_TRIES):
+            box.stage(now := clock.now(), time.time_ns(), buffer, sizes)
             with contextlib.suppress(OSError):
-                self._sock.send(buffer.data[: sizes[0]])
+                self._path.sock.send(buffer.data[: sizes[0]])
                 box.settle(1, now)
+                self.made_up_a_packet = made
+                break
+            await asyncio.sleep(CLOSING_WAIT)
+            self._path.tend(clock.now())
 
 
 SENDER = UdpSender

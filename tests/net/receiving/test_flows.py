@@ -10,43 +10,9 @@ from hypothesis import strategies as st
 
 from lrdstream.net import wire
 from lrdstream.net.clock import MILLISECOND, SECOND
-from lrdstream.net.receiving.flow_table import FlowTable
-from lrdstream.net.receiving.inbox import Inbox, source_of
-from lrdstream.traffic.settings import ReceiverSettings
+from lrdstream.net.receiving.inbox import Inbox
+from tests.net.receiving.listener import WALL, Listener, mgen
 from tests.support import native
-
-WALL = 1_800_000_000 * SECOND
-
-
-class Listener:
-    def __init__(self, **keys):
-        self.now = 50 * SECOND
-        self.inbox = Inbox(16)
-        self.table = FlowTable(ReceiverSettings.parse({"listen": "udp://127.0.0.1:1"} | keys), self.now)
-
-    def hear(self, packet, after=MILLISECOND, port=4000):
-        self.now += after
-        self.inbox.add_datagram(
-            np.frombuffer(bytearray(packet), np.uint8),
-            len(packet),
-            self.now,
-            WALL,
-            source_of(("127.0.0.1", port)),
-        )
-        self.table.take(self.inbox, self.inbox.head())
-        self.table.tend(self.now)
-
-    def count(self, sequences, skew=0, **header):
-        for sequence in sequences:
-            self.hear(native(sequence, sent_ns=WALL + self.now + skew, **header))
-        return self
-
-    def figures(self, *keys):
-        return [tuple(flow.report(self.now)[key] for key in keys) for flow in self.table.flows.values()]
-
-
-def mgen(sequence, wall):
-    return struct.pack(">HBBIIIIHBB4x", 28, 2, 0, 1, sequence, wall // SECOND, wall // 1000 % 10**6, 1, 1, 4)
 
 
 @pytest.mark.parametrize(
@@ -75,22 +41,30 @@ def test_they_match_a_naive_count(sequences):
 def test_earlier_packets_are_lost_only_if_we_were_listening():
     late, early = Listener(), Listener()
     early.now += SECOND
-    assert late.count(range(500, 520)).figures("lost") == [(0,)]
-    assert early.count(range(3, 20)).figures("lost") == [(3,)]
+    assert late.count(range(500, 520)).figures("lost", "unheard") == [(0, 500)]
+    assert early.count(range(3, 20)).figures("lost", "lost_inferred") == [(3, 3)]
+    assert early.wait(2 * SECOND).figures("lost", "settled_lost", final=False) == [(3, 3)]
+
+
+def test_a_long_outage_at_the_start_is_inferred_in_the_final_report_alone():
+    listener = Listener().wait(100 * SECOND).count(range(90_000, 90_020)).wait(2 * SECOND)
+    assert listener.figures("lost", "settled_lost", "unheard", final=False) == [(0, 0, 90_000)]
+    assert listener.figures("lost", "lost_inferred", "unheard") == [(90_000, 90_000, 0)]
 
 
 def test_a_promised_tail_is_lost_only_once_it_is_overdue():
     listener = Listener().count([0], follow=9)
     assert listener.figures("lost") == [(0,)]
-    listener.now += SECOND
-    assert listener.figures("lost") == [(9,)]
+    listener.wait(5 * SECOND)
+    assert listener.figures("lost", "settled_lost", "announced", final=False) == [(0, 0, 9)]
+    assert listener.figures("lost", "announced") == [(9, 0)]
 
 
 def test_the_loss_counter_never_falls():
     listener, seen = Listener(), []
     for sequence in (0, 2, 1, 5, 6, 7, 8, 9, 10, 3, 11, 12, 13, 14):
         listener.hear(native(sequence), after=300 * MILLISECOND)
-        seen += [flow.settled_lost for flow in listener.table.flows.values()]
+        seen += listener.figures("settled_lost")[0]
     assert seen == sorted(seen) and (seen[2], seen[-1]) == (0, 2)
     assert listener.figures("lost") == [(1,)]
 
@@ -110,10 +84,8 @@ def test_strays_and_restarts_leave_other_figures_alone():
     assert (listener.inbox.strays[0], listener.table.bad_messages) == (3, 1)
     for sequence in (0, 1, 2, 0, 1):  # MGEN starts again with the same port and flow
         listener.hear(mgen(sequence, WALL + listener.now), after=100 * MILLISECOND)
-    assert listener.table.retired[0]["packets"] == 3 and listener.figures("packets", "duplicates")[-1] == (
-        2,
-        0,
-    )
+    again = listener.figures("packets", "duplicates", "flow")
+    assert (again[0], again[-1]) == ((3, 0, "127.0.0.1:4000/1"), (2, 0, "127.0.0.1:4000/1#2"))
 
 
 def test_flows_are_capped_and_expire():
@@ -121,9 +93,11 @@ def test_flows_are_capped_and_expire():
     for flow in range(10):
         listener.count([0], flow=flow)
     assert (len(listener.table.flows), listener.table.untracked) == (4, 6)
-    for flow in range(10, 200):
+    for flow in range(10, 1200):
         listener.hear(native(0, flow=flow), after=SECOND)
-    assert len(listener.table.flows) == 3 and len(listener.table.retired) == 4
+    table = listener.table
+    measured = table.forgotten + len(table.dormant) + len(table.flows)
+    assert (len(table.flows), len(table.dormant), measured + table.untracked) == (3, 1024, 1200)
 
 
 @given(
@@ -190,3 +164,74 @@ def test_frames_read_the_same_however_they_are_cut(sizes, piece):
         rest += stream[start : start + piece]
         rest = rest[box.add_frames(np.frombuffer(bytearray(rest), np.uint8), len(rest), 0, WALL, (1, 0, 0)) :]
     assert ([record[3] for batch in box.drain(box.head()) for record in batch], rest) == (sizes, b"")
+
+
+def test_a_flow_keeps_its_figures_when_it_moves_and_a_twin_gets_its_own():
+    listener = Listener().count(range(5))
+    listener.hear(native(8, sent_ns=WALL + listener.now), port=4001, host="127.0.0.9")
+    listener.hear(native(0, sent_ns=WALL + listener.now), port=4002)
+    assert listener.figures("packets", "lost", "source") == [
+        (6, 3, "127.0.0.9:4001"),
+        (1, 0, "127.0.0.1:4002"),
+    ]
+
+
+def test_what_was_ignored_in_a_pause_or_for_lack_of_room_is_not_lost():
+    paused = Listener().count(range(5))
+    paused.table.stop_hearing(paused.now)
+    assert paused.count([50, 52]).figures("packets", "lost", "unheard") == [(7, 1, 45)]
+    full = Listener(max_flows=1, expire="1s").count(range(5)).wait(2 * SECOND).count([0], flow=8)
+    full.count(range(5, 9)).wait(2 * SECOND).count([10])
+    assert full.figures("packets", "lost", "unheard") == [(1, 0, 0), (6, 1, 4)]
+
+
+def test_overflow_explains_only_a_gap_that_it_fell_in_however_late_that_shows():
+    listener = Listener().count([0])
+    listener.table.note_overflow(4, 4, listener.now)
+    for sequence, drops in ((3, 0), (8, 4), (10, 4)):
+        listener.hear(native(sequence), after=5 * SECOND, drops=drops)
+    assert listener.figures("lost", "overflowed", "loss_bursts") == [(3, 4, 2)]
+
+
+def test_on_a_path_that_reorders_a_young_gap_is_not_yet_loss():
+    listener = Listener().count([0, 2, 1, 4])
+    assert listener.figures("lost", final=False) == [(0,)]
+    assert listener.wait(10 * MILLISECOND).figures("lost", final=False) == [(1,)]
+
+
+def test_recent_delay_follows_the_path_and_the_whole_run_keeps_its_mean():
+    listener = Listener()
+    for sequence in range(1000):
+        delay = MILLISECOND * (1 if sequence < 950 else 81)
+        listener.hear(
+            native(sequence, sent_ns=WALL + listener.now + 100 * MILLISECOND - delay), 100 * MILLISECOND
+        )
+    ((recent, whole),) = listener.figures("recent_delay_seconds", "delay_seconds")
+    assert (recent, whole["mean"]) == pytest.approx((0.081, 0.005))
+
+
+@pytest.mark.parametrize("after", [struct.pack(">2I", 0, 1), b"23456789", struct.pack(">2I", 0x80000001, 1)])
+def test_iperf_s_header_of_12_bytes(after):
+    listener = Listener()
+    for number in (0, 1, 3, 4, -5, -5):
+        listener.hear(struct.pack(">iII", number, (WALL + listener.now) // SECOND, 7) + after, after=SECOND)
+    assert listener.figures("wire", "packets", "lost", "duplicates", "unheard") == [("iperf2", 5, 1, 0, 0)]
+    old_report = struct.pack(">iII10I", -5, 0, 0, 0x80000000, *range(9)).ljust(128, b"\0")
+    assert wire.iperf_report(old_report) is None and wire.is_old_iperf_report(old_report)
+
+
+def test_counts_of_two_senders_of_one_name_a_pause_a_move_and_a_late_message():
+    def tell(slot, port=4000, origin=1000, **more):
+        fields = {"stream": "send", "slot": slot, "time": origin + slot, "slot_seconds": 1, **more}
+        listener.hear(json.dumps(fields | {"packets": [2], "bytes": [9]}).encode(), port=port)
+
+    listener = Listener()
+    for slot in (0, 2, 1, 1):
+        tell(slot)
+        tell(slot, port=4001)
+    tell(10, port=4002, unsent_slots=7)
+    tell(12, port=4002, unsent_slots=7)
+    assert listener.figures("flow", "packets", "missing_slots", "lost", "duplicates") == [
+        ("127.0.0.1/send", 10, 1, None, 1),
+        ("127.0.0.1:4001/send", 6, 0, 0, 1),
+    ]

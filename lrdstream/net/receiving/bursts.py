@@ -1,0 +1,67 @@
+"""Runs of lost packets, and the outages among them."""
+
+from collections import deque
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from lrdstream.net import clock
+from lrdstream.net.receiving.accounting import GAP_AFTER_NS, GAP_BEFORE_NS, GAP_EXPLAINED, GAP_START, GAP_STOP
+from lrdstream.net.reports import Burst
+from lrdstream.numerics import Ints
+
+OUTAGE_PACKETS, OUTAGE_NS = 3, 20 * clock.MILLISECOND  # at least so many lost, with nothing arriving so long
+RECENT = 16
+
+
+def lost_in(gaps: Ints) -> Ints:
+    return gaps[:, GAP_STOP] - gaps[:, GAP_START] - gaps[:, GAP_EXPLAINED]
+
+
+def burst(packets: int, start_ns: int, length_ns: int | None) -> Burst:
+    seconds = None if length_ns is None else length_ns / clock.SECOND
+    return {
+        "start_time": (start_ns + clock.wall_offset()) / clock.SECOND,
+        "seconds": seconds,
+        "packets": packets,
+    }
+
+
+@dataclass
+class Bursts:
+    count: int = 0
+    longest: Burst | None = None  # in packets
+    outages: int = 0
+    outage_ns: int = 0
+    longest_outage_ns: int = 0
+    longest_outage_start: float | None = None
+    recent: deque[Burst] = field(default_factory=lambda: deque(maxlen=RECENT))
+
+    def copy(self) -> "Bursts":
+        return replace(self, recent=self.recent.copy())
+
+    def add(self, gaps: Ints) -> None:
+        """Gaps that will stay as they are, in order."""
+        gaps = gaps[lost_in(gaps) > 0]
+        if not len(gaps):
+            return
+        lost, starts = lost_in(gaps), gaps[:, GAP_BEFORE_NS]
+        silences = gaps[:, GAP_AFTER_NS] - starts
+        self.count += len(gaps) - 1
+        worst = lost.argmax()
+        self.add_one(burst(int(lost[worst]), int(starts[worst]), int(silences[worst])))
+        # The parts of a gap that late packets have cut up are one outage.
+        whole = np.flatnonzero(np.r_[True, (np.diff(starts) != 0) | (np.diff(silences) != 0)])
+        found = np.c_[np.add.reduceat(lost, whole), starts[whole], silences[whole]]
+        for packets, start, silence in found[
+            (found[:, 0] >= OUTAGE_PACKETS) & (found[:, 2] >= OUTAGE_NS)
+        ].tolist():
+            self.recent.append(outage := burst(packets, start, silence))
+            self.outages, self.outage_ns = self.outages + 1, self.outage_ns + silence
+            if silence > self.longest_outage_ns:
+                self.longest_outage_ns, self.longest_outage_start = silence, outage["start_time"]
+
+    def add_one(self, one: Burst) -> None:
+        self.count += 1
+        if not self.longest or one["packets"] > self.longest["packets"]:
+            self.longest = one

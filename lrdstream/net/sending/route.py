@@ -1,0 +1,38 @@
+"""Which way this host would send now. A connected socket keeps the way that it was given."""
+
+import socket
+from typing import NamedTuple
+
+from lrdstream.net import clock
+from lrdstream.net.sockets import Endpoint
+from lrdstream.traffic.settings import StreamSettings
+
+CHECK_EVERY = 500 * clock.MILLISECOND
+
+
+class Route(NamedTuple):
+    source: str
+    interfaces: tuple[int, ...]  # the indexes of the device and of the scope, where there are such
+
+
+def route_to(settings: StreamSettings, to: Endpoint) -> Route:
+    """Sends nothing. Raises OSError if there is no way."""
+    with socket.socket(to.family, socket.SOCK_DGRAM) as probe:
+        if settings.device:
+            probe.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, settings.device.encode())
+        if settings.bind and settings.bind.host:
+            probe.bind(
+                socket.getaddrinfo(settings.bind.host, 0, to.family, flags=socket.AI_NUMERICHOST)[0][4]
+            )
+        probe.connect(to.current_address)
+        named = (name for name in (settings.device, to.zone) if name)
+        return Route(probe.getsockname()[0], tuple(map(socket.if_nametoindex, named)))
+
+
+def is_local(family: socket.AddressFamily, address: tuple[str, int]) -> bool:
+    with socket.socket(family, socket.SOCK_DGRAM) as probe:
+        try:
+            probe.bind((address[0], 0, *address[2:]))
+        except OSError:
+            return False
+    return True

@@ -1,0 +1,114 @@
+"""A UDP socket that follows its route, and hears what the path says of its packets.
+
+It is two sockets with one address. With IP_RECVERR, a drop in this host's own qdisc is an error, which
+`sendmmsg` swallows, so that the packet would be sent again. Without it, Linux keeps most ICMP errors
+and their senders to itself. So one socket sends, and a twin that has the option gets all that comes
+back: of two equal sockets, Linux delivers to the later.
+"""
+
+import contextlib
+import errno
+import os
+import socket
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from lrdstream.errors import HostError
+from lrdstream.net import libc
+from lrdstream.net.sending import icmp
+from lrdstream.net.sending.route import CHECK_EVERY, Route, route_to
+from lrdstream.net.socket_options import bind_to_device, grow_buffer
+from lrdstream.net.sockets import Endpoint, path_mtu, udp_socket
+from lrdstream.traffic.address import HostPort
+from lrdstream.traffic.settings import StreamSettings
+
+_RECEIVE_ERRORS = {socket.AF_INET: (socket.IPPROTO_IP, 11), socket.AF_INET6: (socket.IPPROTO_IPV6, 25)}
+
+
+class UdpPath:
+    """Its descriptors stay the same for its whole life, so a pacer can keep them."""
+
+    def __init__(self, settings: StreamSettings, to: Endpoint, on_error: Callable[[str, int], None]) -> None:
+        self._settings, self._to, self._on_error = settings, to, on_error
+        self._route: Route | None = None
+        self.no_route: str | None = None  # why, while there is none
+        self._look_at_route(reopen=False)
+        self.sock, self.replies = self._open(settings)
+        self.port: int = self.sock.getsockname()[1]
+        self.mtu = path_mtu(self.sock)
+        self._tally = np.zeros(icmp.TALLY_WORDS, np.int64)
+        self._next_check = 0
+
+    @property
+    def errors_descriptor(self) -> int:
+        """-1 where errors are not queued, and come back from a later send."""
+        return -1 if self.replies is self.sock else self.replies.fileno()
+
+    def tend(self, now: int) -> None:
+        self.read_errors()
+        if now >= self._next_check:
+            self._next_check = now + CHECK_EVERY
+            self._look_at_route(reopen=True)
+            self.mtu = path_mtu(self.sock) or self.mtu
+
+    def read_errors(self) -> None:
+        if self.errors_descriptor >= 0:
+            icmp.drain(self.errors_descriptor, self._tally, icmp.scratch())
+            for message, count in icmp.take(self._tally):
+                self._on_error(message, count)
+
+    def explain(self, code: int) -> str:
+        """A send's error. A socket that never had a route says only that it has no address."""
+        unconnected = code in (errno.EDESTADDRREQ, errno.ENOTCONN)
+        return self.no_route or os.strerror(errno.ENETUNREACH) if unconnected else os.strerror(code)
+
+    def close(self) -> None:
+        self.sock.close()
+        self.replies.close()
+
+    def _look_at_route(self, reopen: bool) -> None:
+        try:
+            route, self.no_route = route_to(self._settings, self._to), None
+            if reopen and route != self._route:
+                self._reopen()
+            self._route = route
+        except (OSError, HostError) as error:
+            self.no_route = getattr(error, "strerror", None) or str(error)
+
+    def _reopen(self) -> None:
+        self.read_errors()
+        bind = self._settings.bind or HostPort("", 0)
+        _share_port(True, self.sock, self.replies)
+        fresh = self._open(self._settings.model_copy(update={"bind": replace(bind, port=self.port)}))
+        for new, old in zip(fresh, (self.sock, self.replies), strict=True):
+            os.dup2(new.fileno(), old.fileno(), inheritable=False)
+        for new in fresh:
+            new.close()
+
+    def _open(self, settings: StreamSettings) -> tuple[socket.socket, socket.socket]:
+        with contextlib.ExitStack() as undo:
+            sock = twin = undo.enter_context(udp_socket(settings, self._to))
+            try:
+                if libc.available():
+                    twin = undo.enter_context(socket.socket(sock.family, socket.SOCK_DGRAM))
+                    twin.setblocking(False)
+                    twin.setsockopt(*_RECEIVE_ERRORS[sock.family], 1)
+                    grow_buffer(twin, socket.SO_RCVBUF, 2**20)
+                    if settings.device:
+                        bind_to_device(twin, settings.device)
+                    _share_port(True, sock, twin)
+                    twin.bind(sock.getsockname())
+                    if not self.no_route:
+                        twin.connect(sock.getpeername())
+            except OSError as error:
+                raise HostError(f"to = {settings.to}: no socket could be opened ({error.strerror})") from None
+            _share_port(bool(self._settings.bind and self._settings.bind.port), sock, twin)
+            undo.pop_all()
+        return sock, twin
+
+
+def _share_port(shared: bool, *socks: socket.socket) -> None:
+    for sock in socks:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, shared)
