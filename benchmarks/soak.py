@@ -1,12 +1,14 @@
-"""Runs the daemon under abuse, on loopback, and checks that it stays flat and loses count of nothing.
+"""Runs the daemon under abuse, and checks that it stays flat and loses count of nothing.
 
 Receivers are killed, the config is reloaded (every third time a bad one), streams and receivers come
-and go through the API, and subscribers stall. Linux only.
+and go through the API, and subscribers stall. One stream crosses a router whose path keeps breaking.
+All is in network namespaces of its own, so it needs Linux and root.
 
     python -m benchmarks.soak [MINUTES]    (by default 20)
 """
 
 import contextlib
+import ctypes
 import json
 import random
 import signal
@@ -25,6 +27,9 @@ from lrdstream.daemon.config import load
 from lrdstream.net.sockets import free_udp_port
 from lrdstream.traffic.plan import Plan
 from lrdstream.traffic.series import Series
+from tests.net import testbed
+from tests.net.faults import Faults
+from tests.support import Process
 
 MODELS = ("onoff", "clegg", "fgn", "mginf", "poisson")
 GROWTH_ALLOWED = {"MiB": 8, "threads": 2, "descriptors": 8}  # from the second quarter to the last
@@ -32,7 +37,7 @@ ROUND = 3.0
 
 
 class Soak:
-    def __init__(self, seconds: int, folder: Path) -> None:
+    def __init__(self, seconds: int, folder: Path, routed: str) -> None:
         self.http, self.path, self.random = free_udp_port(), folder / "soak.toml", random.Random(1)
         self.urls = {scheme: f"{scheme}://127.0.0.1:{free_udp_port()}" for scheme in ("udp", "tcp", "ws")}
         self.own = f"udp://127.0.0.1:{free_udp_port()}"
@@ -41,7 +46,7 @@ class Soak:
             "counts": f"to = '{self.urls['tcp']}'\nemit = 'counts'",
             "own": f"to = '{self.own}'\nflows = 3",
         }
-        kept |= {"served": "slot = '100us'"}
+        kept |= {"served": "slot = '100us'", "routed": f"to = '{routed}'"}
         self.base = f"[http]\nlisten = '127.0.0.1:{self.http}'\n"
         self.base += f"[receivers.own]\nlisten = '{self.own}'\nexpire = '10s'\n"
         for seed, (name, keys) in enumerate(kept.items()):
@@ -90,7 +95,16 @@ def main() -> int:
     seconds = round(60 * float(sys.argv[1] if len(sys.argv) > 1 else 20))
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        soak, log = Soak(seconds, folder), folder / "log"
+        path = stack.enter_context(testbed.routed())
+        with open(f"/run/netns/{path.near.namespace}") as namespace:
+            assert ctypes.CDLL(None).setns(namespace.fileno(), 0) == 0
+        soak, log = Soak(seconds, folder, path.url), folder / "log"
+        flags = ["--json", "--expire", "2s", "--buffer", "1MB"]
+        far = stack.enter_context(
+            Process(*path.far.prefix, *LRDSTREAM, "receive", path.url, *flags, fresh=True)
+        )
+        far.wait_for("listening")
+        faults = Faults(path, soak.random, far)
         command = [*LRDSTREAM, "run", str(soak.path), "--json"]
         daemon = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=stack.enter_context(log.open("w")))
         stack.callback(lambda: [each.kill() for each in (daemon, *soak.receivers.values())])
@@ -99,10 +113,15 @@ def main() -> int:
         samples, end = [], time.monotonic() + seconds + 2
         while time.monotonic() < end:
             soak.abuse(len(samples), daemon)
+            if time.monotonic() < end - 4 * ROUND:
+                faults.toggle_one()
+            else:
+                faults.mend_all()
             time.sleep(ROUND)
             samples.append(usage(daemon.pid))
         daemon.terminate()
         reports = {each["name"]: each for each in json.loads(daemon.communicate(timeout=10)[0])["streams"]}
+        (flow,), dropped = far.stop().reports()[-1]["flows"], path.dropped()
         checks = [daemon.returncode == 0, "Traceback" not in log.read_text()]
         print(f"{len(samples)} rounds; exit status {daemon.returncode}" if all(checks) else log.read_text())
 
@@ -117,6 +136,13 @@ def main() -> int:
         missing = planned - sent - skipped - failed
         checks.append(missing == 0)
         print(f"{name:<12}planned {planned} - sent {sent} - skipped {skipped} - failed {failed} = {missing}")
+    received, lost, overflowed = (flow[key] for key in ("packets", "lost", "overflowed"))
+    missing = (sent := reports["routed"]["packets"]) - received - lost - overflowed
+    checks += [missing == 0, lost == dropped]
+    print(
+        f"routed      sent {sent} - received {received} - lost {lost} - overflowed {overflowed} = {missing}"
+    )
+    print(f"            the router and the qdiscs dropped {dropped}; {flow['outages']} outages")
     print("passed" if all(checks) else "FAILED")
     return not all(checks)
 

@@ -1,10 +1,15 @@
-"""Hosts in network namespaces of the test's own, on one bridge. None has a default route."""
+"""Hosts in network namespaces of the test's own. None has a default route."""
 
 import contextlib
+import itertools
+import json
 import os
+import re
 import subprocess
 
 from tests.support import require
+
+_BATCHES = itertools.count()
 
 
 class Host:
@@ -20,12 +25,23 @@ class Host:
 
 
 @contextlib.contextmanager
-def hosts(count):
-    require("ip", root=True)
-    switch, *made = every = [Host(f"lrdtest{os.getpid()}-{number}", number) for number in range(count + 1)]
+def _namespaces(count):
+    batch = f"lrdtest{os.getpid()}-{next(_BATCHES)}"
+    every = [Host(f"{batch}-{number}", number) for number in range(count)]
     try:
         for host in every:
             subprocess.run(["ip", "netns", "add", host.namespace], check=True)
+        yield every
+    finally:
+        for host in every:
+            subprocess.run(["ip", "netns", "del", host.namespace], check=False)
+
+
+@contextlib.contextmanager
+def hosts(count):
+    """On one bridge, which is the first that it gives."""
+    require("ip", root=True)
+    with _namespaces(count + 1) as (switch, *made):
         switch.run("ip link add br0 type bridge mcast_snooping 0; ip link set br0 up")
         for number, host in enumerate(made, 1):
             switch.run(
@@ -38,6 +54,62 @@ def hosts(count):
                 "ip link set eth0 up"
             )
         yield switch, *made
-    finally:
-        for host in every:
-            subprocess.run(["ip", "netns", "del", host.namespace], check=False)
+
+
+class Path:
+    """A sender, a router and a receiver. Neighbours are fixed, so no packet is dropped unseen."""
+
+    def __init__(self, near, router, far):
+        self.near, self.router, self.far = near, router, far
+        near.ip, near.ip6, far.ip, far.ip6 = "198.18.1.2", "fd18:1::2", "198.18.2.2", "fd18:2::2"
+        self.url = f"udp://{far.ip}:5001"
+        router.run("sysctl -qw net.ipv4.ip_forward=1 net.ipv6.conf.all.forwarding=1")
+        router.run("nft 'table inet t { counter n {}; chain c { type filter hook forward priority 0; }; }'")
+        self.plug(near)
+        self.plug(far)
+
+    def plug(self, host):
+        side, port = (1, "left") if host is self.near else (2, "right")
+        ours, theirs = f"02:00:00:00:0{side}:01", f"02:00:00:00:0{side}:02"
+        self.router.run(
+            f"ip link add {port} address {ours} type veth "
+            f"peer name eth0 address {theirs} netns {host.namespace};"
+            f"ip link set {port} addrgenmode none; ip link set {port} up;"
+            f"ip addr add 198.18.{side}.1/24 dev {port}; ip addr add fd18:{side}::1/64 dev {port} nodad;"
+            f"for to in 198.18.{side}.2 198.18.{side}.3 fd18:{side}::2 fd18:{side}::3; do "
+            f"ip neigh replace $to lladdr {theirs} dev {port}; done"
+        )
+        host.run("ip link set lo up; ip link set eth0 addrgenmode none; ip link set eth0 up")
+        self.address(host, 2)
+
+    def address(self, host, last):
+        """In place of the one that it had."""
+        side = 1 if host is self.near else 2
+        host.run(
+            f"ip addr flush dev eth0; ip addr add 198.18.{side}.{last}/24 dev eth0;"
+            f"ip addr add fd18:{side}::{last}/64 dev eth0 nodad;"
+            f"for via in 198.18.{side}.1 fd18:{side}::1; do "
+            f"ip neigh replace $via lladdr 02:00:00:00:0{side}:01 dev eth0; done;"
+            f"ip route replace 198.18.{3 - side}.0/24 via 198.18.{side}.1;"
+            f"ip route replace fd18:{3 - side}::/64 via fd18:{side}::1"
+        )
+
+    def rule(self, match="", action="drop"):
+        """In place of the last one; with no `match`, none. What it matches is counted."""
+        rule = f"; add rule inet t c {match} counter name n {action}" * bool(match)
+        self.router.run(f"nft 'flush chain inet t c{rule}'")
+
+    def dropped(self):
+        """By the router's rules, and by every qdisc on the way."""
+        shaped = [
+            each for host in (self.near, self.router) for each in json.loads(host.run("tc -s -j qdisc"))
+        ]
+        counted = re.search(r"packets (\d+)", self.router.run("nft list counter inet t n"))
+        return int(counted[1]) + sum(each["drops"] for each in shaped)
+
+
+@contextlib.contextmanager
+def routed():
+    require("ip", "nft", "tc", root=True)
+    with _namespaces(3) as every:
+        yield Path(*every)
