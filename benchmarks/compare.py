@@ -7,7 +7,7 @@ import sys
 from functools import partial
 from pathlib import Path
 
-from benchmarks import daemon_load, numerics, wire_speed
+from benchmarks import daemon_load, numerics, released, wire_speed
 
 PEERS = {"iperf": "iperf", "iperf3": "iperf3", "mgen": "mgen", "ITGSend": "d-itg"}
 
@@ -19,7 +19,7 @@ def stolen_and_total() -> tuple[int, int]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--peers", required=True, help="a Python that has whittlehurst and pyelw")
+    parser.add_argument("--peers", default=sys.executable, help="a Python that has whittlehurst and pyelw")
     parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("parts", nargs="*", help="by default, all")
     arguments = parser.parse_args()
@@ -28,6 +28,7 @@ def main() -> None:
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     parts = {
         "throughput": wire_speed.throughput,
+        "released": released.packet_rates,
         "timing": wire_speed.timing,
         "streams": daemon_load.many_streams,
         "subscribers": daemon_load.many_subscribers,

@@ -8,7 +8,7 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -73,12 +73,12 @@ def ditg(size: int) -> float:
         return float(re.findall(r"Average packet rate\s+=\s+([\d.]+)", output("ITGDec", log.name))[-1])
 
 
-def into_our_receiver(scheme: str, size: int, *flags: str) -> float:
+def into_our_receiver(scheme: str, size: int, *flags: str, program: Sequence[str] = LRDSTREAM) -> float:
     """Packets a second."""
     url = f"{scheme}://127.0.0.1:{free_port()}"
-    with running(*LRDSTREAM, "receive", url, "--json", *flags) as receiver:
+    with running(*program, "receive", url, "--json", *flags) as receiver:
         receiver.stdout.readline()
-        output(*LRDSTREAM, "send", url, "--rate", "max", "--size", size, "--duration", "2s", *flags)
+        output(*program, "send", url, "--rate", "max", "--size", size, "--duration", "2s", *flags)
         receiver.terminate()
         (flow,) = last_json(receiver.communicate()[0])["flows"]
     return flow["packets"] / flow["seconds"]
