@@ -100,6 +100,18 @@ def decode(buffer: Bytes, at: int, size: int, wall: int) -> tuple[int, int, int,
     return COUNTS if buffer[at] == 0x7B else STRAY, 0, 0, 0, UNKNOWN
 
 
+@packet_kernel
+def successors(buffer: Bytes, at: int, size: int, most: int) -> int:
+    """How many of the packets behind a native one differ from it only in being the next in sequence."""
+    flow, sequence, rest = get(buffer, at, 8) >> 16, get(buffer, at + 6, 4), get(buffer, at + 10, 8)
+    for count in range(most):
+        at += size
+        same = get(buffer, at, 8) >> 16 == flow and get(buffer, at + 10, 8) == rest
+        if not same or get(buffer, at + 6, 4) != sequence + count + 1:
+            return count
+    return most
+
+
 def is_old_iperf_report(datagram: bytes) -> bool:
     """Up to 2.0.9, the flag that marks a report stands a word earlier."""
     return len(datagram) > 16 and datagram[12] & 0xBF == 0x80 and not datagram[16] & 0x80

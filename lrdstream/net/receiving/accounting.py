@@ -14,12 +14,13 @@ from lrdstream.net.receiving.inbox import (
     HOST_HIGH,
     HOST_LOW,
     IDENTITY,
+    MORE_SHIFT,
     SENT,
     SEQUENCE,
     SIZE,
     WIRE_SHIFT,
 )
-from lrdstream.numerics import Bytes, Floats, Ints, packet_kernel
+from lrdstream.numerics import Bytes, Floats, Ints, inlined, packet_kernel
 
 # Counters of a flow. Sequence numbers are unwrapped to 64 bits.
 PACKETS, BYTES, DISTINCT, DUPLICATES, REORDERED, LOWEST, HIGHEST, PROMISED = range(8)
@@ -69,9 +70,11 @@ def account(
 
     Returns the record that it stopped at, the reason, and the row concerned.
     """
-    place = 0
-    for index in range(start, len(records)):
+    place, following = 0, start
+    while following < len(records):
+        index, following = following, following + 1
         record = records[index]
+        size, more = record[SIZE] & 0xFFFFFFFF, record[SIZE] >> MORE_SHIFT
         kind = record[IDENTITY] >> WIRE_SHIFT
         if kind == wire.COUNTS:
             return index, TEXT, 0
@@ -84,7 +87,7 @@ def account(
             if place == len(keys) or keys[place] != key:
                 if not shared[TABLE_FULL]:
                     return index, NEW_FLOW, 0
-                shared[UNTRACKED] += 1
+                shared[UNTRACKED] += 1 + more
                 continue
         row = rows[place]
         flow = counters[row]
@@ -102,10 +105,11 @@ def account(
         if flow[GAPS] == OPEN_GAPS:
             return index, GAPS_FULL, row
 
-        slots[row, slot] += 1
+        count = 1 + more if ahead > 0 else 1
+        slots[row, slot] += count
         flow[LATEST_SLOT] = max(flow[LATEST_SLOT], slot)
-        flow[PACKETS] += 1
-        flow[BYTES] += record[SIZE]
+        flow[PACKETS] += count
+        flow[BYTES] += size * count
         transit, delay = float(record[ARRIVAL] - record[SENT]), delays[row]
         if ahead > 0:
             drops = record[SEQUENCE] >> DROPS_SHIFT
@@ -122,9 +126,19 @@ def account(
         if abs(transit - delay[TRANSIT]) < CLOCK_STEP:
             delay[JITTER] += (abs(transit - delay[TRANSIT]) - delay[JITTER]) / 16  # RFC 3550
         delay[TRANSIT] = transit
-        delay[DELAY_SUM] += transit
+        delay[DELAY_SUM] += transit * count
         delay[DELAY_LEAST] = min(delay[DELAY_LEAST], transit)
         delay[DELAY_MOST] = max(delay[DELAY_MOST], transit)
+        if count > 1:
+            _mark(seen[row], flow[HIGHEST] + 1, flow[HIGHEST] + count, True)
+            flow[HIGHEST], flow[DISTINCT] = flow[HIGHEST] + more, flow[DISTINCT] + more
+            delay[JITTER] *= (15 / 16) ** more
+        elif more:  # late or repeated packets go one by one
+            record[SEQUENCE], record[SIZE], following = (
+                record[SEQUENCE] + 1,
+                record[SIZE] - (1 << MORE_SHIFT),
+                index,
+            )
     return len(records), FINISHED, 0
 
 
@@ -201,12 +215,8 @@ def _make_room(flow: Ints, gaps: Ints, place: int) -> None:
 def _note_sequence(flow: Ints, seen: Bytes, ahead: int) -> bool:
     """False for a duplicate."""
     sequence = flow[HIGHEST] + ahead
-    if ahead >= REMEMBERED:
-        for index in range(len(seen)):
-            seen[index] = 0
-    elif ahead > 0:
-        for passed in range(flow[HIGHEST] + 1, sequence + 1):
-            seen[passed % REMEMBERED >> 3] &= 0xFF ^ (1 << (passed & 7))
+    if ahead > 0:
+        _mark(seen, sequence + 1 - min(ahead, REMEMBERED), sequence + 1, False)
     if ahead > -REMEMBERED:
         byte, bit = sequence % REMEMBERED >> 3, np.uint8(1 << (sequence & 7))
         if seen[byte] & bit:
@@ -217,3 +227,12 @@ def _note_sequence(flow: Ints, seen: Bytes, ahead: int) -> bool:
     flow[REORDERED] += ahead < 0
     flow[HIGHEST] = max(flow[HIGHEST], sequence)
     return True
+
+
+@inlined
+def _mark(seen: Bytes, start: int, stop: int, arrived: bool) -> None:
+    while start < stop:
+        bits = min(8 - (start & 7), stop - start)
+        byte, mask = (start & REMEMBERED - 1) >> 3, (1 << bits) - 1 << (start & 7)
+        seen[byte] = seen[byte] | mask if arrived else seen[byte] & ~mask
+        start += bits

@@ -16,9 +16,10 @@ from lrdstream.numerics import Bytes, Ints, packet_kernel
 from lrdstream.traffic.address import HostPort
 
 # Fields of a record. IDENTITY is wire, source port and flow number. Above its 32 bits, SEQUENCE has the
-# socket's count of drops so far; a counts message has the place of its text there instead.
+# socket's count of drops so far; a counts message has the place of its text there instead. Above its
+# 32 bits, SIZE has how many more packets, alike but for their numbers, the record stands for.
 ARRIVAL, SENT, SEQUENCE, SIZE, FOLLOW, IDENTITY, HOST_HIGH, HOST_LOW = range(8)
-WIRE_SHIFT, PORT_SHIFT, DROPS_SHIFT = 48, 32, 32
+WIRE_SHIFT, PORT_SHIFT, DROPS_SHIFT, MORE_SHIFT = 48, 32, 32, 32
 # Words of the state: the writer's, then the reader's.
 HEAD, TEXTS_HEAD, STRAYS, STRAY_BYTES = range(4)
 WIDEST = 4  # the most packets that the kernel has delivered as one datagram
@@ -38,7 +39,7 @@ class Inbox:
     def add_datagram(
         self, buffer: Bytes, size: int, now: int, wall_offset: int, source: Source, drops: int = 0
     ) -> None:
-        file_datagram(*self.shared, buffer, 0, size, now, wall_offset, drops, *source)
+        file_datagram(*self.shared, buffer, 0, size, 0, now, wall_offset, drops, *source)
 
     def add_frames(self, buffer: Bytes, size: int, now: int, wall_offset: int, source: Source) -> int:
         """Bytes used; stops at a frame that is not all there, or when full. -1 if these are not frames."""
@@ -120,6 +121,7 @@ def arrival_of(record: Ints) -> Arrival:
     time, sent, size, numbers, identity = record[[ARRIVAL, SENT, SIZE, SEQUENCE, IDENTITY]].tolist()
     source = HostPort(_host_of(record), identity >> PORT_SHIFT & 0xFFFF)
     drops, sequence = divmod(numbers, 2**DROPS_SHIFT)
+    size &= 0xFFFFFFFF
     return Arrival(time, sent, size, sequence, drops, identity >> WIRE_SHIFT, identity & 0xFFFFFFFF, source)
 
 
@@ -136,14 +138,17 @@ def file_datagram(
     buffer: Bytes,
     at: int,
     size: int,
+    behind: int,
     now: int,
     wall_offset: int,
     drops: int,
     port: int,
     host_high: int,
     host_low: int,
-) -> None:
-    """The caller makes sure of room for one record."""
+) -> int:
+    """The caller makes sure of room for one record. Returns the bytes taken, since up to `behind` more
+    packets of this size may go into it.
+    """
     kind, flow, sequence, sent, follow = wire.decode(buffer, at, size, now + wall_offset)
     sequence |= drops << DROPS_SHIFT
     if kind == wire.COUNTS:
@@ -157,13 +162,19 @@ def file_datagram(
     if kind == wire.STRAY:
         state[STRAYS] += 1
         state[STRAY_BYTES] += size
-        return
+        return size
+    more = wire.successors(buffer, at, size, behind) if kind == wire.NATIVE and behind else 0
     row = state[HEAD] & (len(records) - 1)
     records[row, ARRIVAL], records[row, SENT] = now, sent - wall_offset
-    records[row, SEQUENCE], records[row, SIZE], records[row, FOLLOW] = sequence, size, follow
+    records[row, SEQUENCE], records[row, SIZE], records[row, FOLLOW] = (
+        sequence,
+        size | more << MORE_SHIFT,
+        follow,
+    )
     records[row, IDENTITY] = kind << WIRE_SHIFT | port << PORT_SHIFT | flow
     records[row, HOST_HIGH], records[row, HOST_LOW] = host_high, host_low
     release(state, HEAD, state[HEAD] + 1)
+    return size * (1 + more)
 
 
 @packet_kernel
@@ -186,8 +197,8 @@ def _file_frames(
             return at if at else -1
         if at + size > filled:
             break
-        file_datagram(
-            state, records, texts, buffer, at, size, now, wall_offset, none, port, host_high, host_low
+        behind = (filled - at) // size - 1
+        at += file_datagram(
+            state, records, texts, buffer, at, size, behind, now, wall_offset, none, port, host_high, host_low
         )
-        at += size
     return at

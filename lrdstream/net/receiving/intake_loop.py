@@ -77,18 +77,33 @@ def run(
                 elif extra[word + 1] == _DROPS:
                     drops = extra[word + 2] & 0xFFFFFFFF
                 elif extra[word + 1] == _MERGED:
-                    segment = max(extra[word + 2] & 0xFFFFFFFF, length // MOST_MERGED + 1)
+                    segment = max(extra[word + 2] & 0xFFFFFFFF, (length - 1) // MOST_MERGED + 1)
                 word += (extra[word] + 7) // 8
             port = (extra[0] >> 8 & 0xFF00) | (extra[0] >> 24 & 0xFF)
             high, low = extra[1], extra[2]
             if extra[0] & 0xFFFF == _IPV4:
                 high, low = 0, extra[0] >> 32 << 32 | _MAPPED
             state[inbox.WIDEST] = max(state[inbox.WIDEST], (length + segment - 1) // segment)
-            for at in range(0, max(length, 1), segment):
+            at = 0
+            while at < max(length, 1):
                 size, start = min(segment, length - at), message * room + at
-                file_datagram(
-                    state, records, texts, buffer, start, size, arrival, wall_offset, drops, port, high, low
+                behind = max((length - at) // segment - 1, 0)
+                taken = file_datagram(
+                    state,
+                    records,
+                    texts,
+                    buffer,
+                    start,
+                    size,
+                    behind,
+                    arrival,
+                    wall_offset,
+                    drops,
+                    port,
+                    high,
+                    low,
                 )
+                at += max(taken, 1)
             filed_until = arrival
         release(state, inbox.FILED_UNTIL, asked if has_room and count < BATCH else filed_until)
 

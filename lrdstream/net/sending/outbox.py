@@ -28,6 +28,7 @@ CATCH_UP = 100 * MILLISECOND  # a packet later than this is skipped
 # After a stall, the backlog is played at one and a half times its speed. Sent in one burst, a single
 # 60 ms stall would overflow queues, and lower the H of a 30 s run by 0.06.
 STALL = 2 * MILLISECOND
+SEGMENTS = 127  # packets in one message: Linux takes 128, but the first release would misread so many
 RETRY = 100_000  # after a full socket buffer
 OUTCOME = 2  # row of a chunk: when the packet left, or one of these
 # Not literals, for each of which the kernels that take one would be compiled again.
@@ -67,7 +68,7 @@ class Outbox:
 
     def aim(self, descriptor: int, errors: int, destination: Ints, precise: bool, offload: bool) -> None:
         """For a pacer: the socket, the one that gets its ICMP errors, where it leads, and how to send."""
-        self._words[[FD, ERRORS_FD, PRECISE, OFFLOAD]] = descriptor, errors, precise, offload
+        self._words[[FD, ERRORS_FD, PRECISE, OFFLOAD]] = descriptor, errors, precise, SEGMENTS * offload
         self._words[TO : TO + 4] = destination
 
     def number(self, flow: int, sequence: int = 0) -> None:

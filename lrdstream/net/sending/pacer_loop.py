@@ -21,7 +21,7 @@ SCAN_ROOM = 300_000  # a scan waits for a packet that is due this soon after it
 SPIN = 40_000  # a precise flow wakes this early, and spins
 RELAXED_GRID = 250_000  # relaxed flows wake together on this grid
 BATCH = 64  # messages a call
-SEGMENTS, LONGEST_MESSAGE = 63, 65507
+PORTABLE_SEGMENTS, LONGEST_MESSAGE = 63, 65507
 BUFFER_BYTES = 2**18
 STOP, HEARTBEAT, USED = range(3)
 
@@ -35,7 +35,7 @@ def workspace(flows: int) -> tuple[Ints, Bytes, Ints, Ints, Ints, Ints]:
     messages[:BATCH, libc.VECTOR], messages[:BATCH, libc.VECTOR_LENGTH] = starts, 1
     messages[:BATCH, libc.CONTROL] = starts + 8 * _CONTROL
     extras[:, _CONTROL], extras[:, _CONTROL + 1] = 18, libc.UDP_SEGMENT << 32 | libc.SOL_UDP
-    heap, sizes = np.zeros((flows + 1, 2), np.int64), np.zeros(16 * SEGMENTS, np.int64)
+    heap, sizes = np.zeros((flows + 1, 2), np.int64), np.zeros(16 * outbox.SEGMENTS, np.int64)
     return heap, np.zeros(BUFFER_BYTES, np.uint8), sizes, messages, np.zeros(2, np.int64), icmp.scratch()
 
 
@@ -106,7 +106,7 @@ def _send(words: Ints, now: int, wall: int, buffer: Bytes, sizes: Ints, messages
     count = packet = at = 0
     while packet < staged and count < BATCH:
         size, joined = sizes[packet], 1
-        most = min(SEGMENTS, LONGEST_MESSAGE // size, staged - packet) if offload else 1
+        most = min(offload, LONGEST_MESSAGE // size, staged - packet) if offload else 1
         while joined < most and sizes[packet + joined] == size:
             joined += 1
         extra = messages[BATCH + count]
@@ -124,7 +124,8 @@ def _send(words: Ints, now: int, wall: int, buffer: Bytes, sizes: Ints, messages
             packets += messages[BATCH + message, _PACKETS]
         settle(words, packets, now)
     elif messages[BATCH, _PACKETS] > 1 and (code == EINVAL or code == EMSGSIZE or code == EIO):  # noqa: SIM109
-        words[outbox.OFFLOAD] = 0  # this path cannot segment; the same packets go again, singly
+        # The same packets go again: in the batches that older kernels take, or else singly.
+        words[outbox.OFFLOAD] = PORTABLE_SEGMENTS if messages[BATCH, _PACKETS] > PORTABLE_SEGMENTS else 0
     else:
         refused(words, code, now)
 

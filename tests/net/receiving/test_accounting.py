@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from lrdstream.net.clock import MILLISECOND, SECOND
+from lrdstream.net.receiving.inbox import source_of
 from tests.net.receiving.listener import WALL, Listener, mgen
 from tests.support import native
 
@@ -100,3 +101,25 @@ def test_more_open_gaps_than_a_flow_has_room_for():
     for sequence in range(0, 9000, 3):
         listener.hear(native(sequence), after=1000)
     assert listener.figures("lost", "loss_bursts") == [(5998, 2999)]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_packets_booked_as_a_run_give_the_figures_of_single_ones(seed):
+    rng, together, singly = np.random.default_rng(seed), Listener(), Listener()
+    sequence = 2**32 - 3000
+    for _ in range(200):
+        sequence += int(rng.choice([0, 0, 0, 7, -40, -300, 150]))
+        sent, count = WALL + together.now - int(rng.integers(MILLISECOND)), int(rng.integers(1, 130))
+        frames = [b"LS" + native(sequence + k, sent_ns=sent, follow=63)[2:] for k in range(count)]
+        sequence += count
+        for index, frame in enumerate(frames):
+            singly.hear(frame, after=0 if index else MILLISECOND)
+        data = np.frombuffer(bytearray(b"".join(frames)), np.uint8)
+        together.now += MILLISECOND
+        before = together.inbox.head()
+        assert together.inbox.add_frames(data, len(data), together.now, WALL, source_of(("127.0.0.1", 4000)))
+        assert together.inbox.head() - before <= 2
+        together.table.take(together.inbox, together.inbox.head())
+        together.wait(0)
+    keys = ("packets", "bytes", "lost", "reordered", "duplicates", "loss_bursts", "jitter_seconds")
+    assert together.figures(*keys)[0] == pytest.approx(singly.figures(*keys)[0], rel=1e-9)
