@@ -78,6 +78,11 @@ def haar_hurst(series, first=4, last=12):
     return (np.polyfit(octaves, np.log2(energies), 1, w=np.sqrt(counts))[0] + 1) / 2
 
 
+def allan_burstiness(series, span=100):
+    sums = np.asarray(series[: len(series) // span * span], float).reshape(-1, span).sum(axis=1)
+    return np.sqrt(np.mean(np.diff(sums) ** 2) / 2) / sums.mean()
+
+
 def fgn_covariance(hurst, lags):
     k = np.abs(np.asarray(lags, float))
     return ((k + 1) ** (2 * hurst) - 2 * k ** (2 * hurst) + np.abs(k - 1) ** (2 * hurst)) / 2

@@ -8,17 +8,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lrdstream.analysis.queueing import backlog
-from lrdstream.analysis.spectrum_fit import fit_spectrum, overlapping_energies
+from lrdstream.analysis.spectrum_fit import fit_spectrum
 from lrdstream.analysis.survey import as_trace
 from lrdstream.errors import InputError, suggest
 from lrdstream.estimators import apply, standardised
+from lrdstream.estimators.burstiness import burstiness_of
 from lrdstream.estimators.diagnosis import non_stationarity
 from lrdstream.estimators.result import Estimate
 from lrdstream.models import model_class
 from lrdstream.numerics import Floats
 from lrdstream.traces.planning import plan_for
 from lrdstream.traces.trace import Packets, Trace
-from lrdstream.traffic.plan import Plan
 from lrdstream.traffic.series import Series
 from lrdstream.traffic.settings import SMALLEST_PAYLOAD, StreamSettings
 from lrdstream.traffic.sizes import LARGEST, Sizes
@@ -120,30 +120,9 @@ def _shaped(
     if abs(hurst - found.hurst) > 0.005:
         warnings.append(f"the trace's H of {found.hurst:.2f} is beyond this model; {hurst} is used")
     settings = settings.changed(hurst=settings.hurst or hurst)
-
-    # Then make it as bursty as the trace, over the scales at which H was found.
-    key, power = kind.burstiness
-    for _ in range(3):
-        plan = Plan(settings, 0)
-        first, last = plan.octaves[0], min(plan.octaves[1], int(np.log2(len(packets))) - 2)
-        wanted = overlapping_energies(packets / packets.mean(), last)[first - 1 :]
-        shortfall = np.maximum(wanted, 1e-12) / plan.flows[0].shape.energies[first - 1 : last]
-        factor = float(np.exp(np.log(shortfall).mean() / power)) if len(wanted) else 1.0
-        settings = _scaled(settings, plan, key, factor)
-    return settings
-
-
-def _scaled(settings: StreamSettings, plan: Plan, key: str, factor: float) -> StreamSettings:
-    if key == "sources":
-        return settings.changed(sources=int(np.clip(round(settings.sources * factor), 1, 2000)))
-    now = getattr(plan.flows[0].shape.model.params, key) or plan.packets_per_slot / 4
-    while abs(np.log(factor)) > 0.01:
-        trial = settings.changed(params=settings.params | {key: float(f"{now * factor:.4g}")})
-        try:
-            return Plan(trial, 0).settings
-        except InputError:  # beyond the parameter's range: go part of the way
-            factor **= 0.5
-    return settings
+    bursty = burstiness_of(packets, settings.slot, settings.hurst)
+    measured = bursty and min(max(float(f"{bursty.value:.3g}"), 1e-3), 1000)
+    return settings.changed(burstiness=settings.burstiness or measured)
 
 
 def _figures(packets: Floats) -> dict[str, float]:

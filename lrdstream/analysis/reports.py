@@ -23,6 +23,7 @@ class SurveyReport(EstimateReport):
     mean: Annotated[float | None, Figure("work", "Its mean.")]
     bin_seconds: Annotated[float | None, Figure("s", "Its time step.")]
     column: Annotated[str | None, Figure("", "What was read or counted.")]
+    burstiness: Annotated[float | None, Figure("", "Of the values, at 100 ms; it needs a time step.")]
     method: Annotated[str | None, Figure("", "The headline's.")]
     estimates: Annotated[dict[str, EstimateReport], Figure("", "By method.")]
     aggregation: Annotated[list[EstimateReport], Figure("", "Whittle's H of sums of points.")]

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from lrdstream.analysis.reports import EstimateReport, SurveyReport
 from lrdstream.errors import InputError, suggest
 from lrdstream.estimators import METHODS, apply, standardised
+from lrdstream.estimators.burstiness import burstiness_of
 from lrdstream.estimators.diagnosis import misfit, non_stationarity
 from lrdstream.estimators.moments import moment_scaling
 from lrdstream.estimators.result import Estimate
@@ -36,12 +37,14 @@ class Survey:
     def report(self) -> SurveyReport:
         values, packets, best = self.trace.values, self.trace.packets, _figures(self.headline)
         total = float(values.sum())
+        bursty = burstiness_of(values, self.trace.step, best["hurst"]) if self.trace.step else None
         report: SurveyReport = {
             "points": len(values),
             "total": int(total) if total.is_integer() and abs(total) < 2**53 else total,
             "mean": total / len(values) if len(values) else None,
             "bin_seconds": self.trace.step,
             "column": self.trace.label,
+            "burstiness": bursty.value if bursty else None,
             "method": next(iter(self.estimates), None),
             "hurst": best["hurst"],
             "low": best["low"],

@@ -59,6 +59,9 @@ def _lines(report: SurveyReport) -> Iterator[str]:
         yield f"{report['packets']:,} packets, {report['bytes']:,} bytes"
     if report["method"]:
         yield f"\nH = {figures(report)}, by the {report['method']} method"
+    if report["burstiness"] is not None:
+        carried = ", carried down to 100 ms by the power law" * ((report["bin_seconds"] or 0) > 0.102)
+        yield f"burstiness = {report['burstiness']:.3g}{carried}"
     if len(report["estimates"]) > 1:
         yield "\nOther methods (their intervals allow for sampling error alone):"
         yield from (f"  {name:<16}{figures(found)}" for name, found in list(report["estimates"].items())[1:])

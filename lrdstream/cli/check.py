@@ -5,6 +5,8 @@ import click
 from lrdstream.cli import options, output
 from lrdstream.errors import located
 
+MOST_TRIED = 100  # streams whose queue is worked out
+
 
 @click.command("check")
 @click.argument("path", metavar="CONFIG", type=options.FILE)
@@ -16,19 +18,23 @@ def command(path: Path, as_json: bool) -> None:
     """
     from lrdstream.daemon.config import load
     from lrdstream.daemon.rehearsal import rehearse
+    from lrdstream.traffic.outlook import outlook
 
     config = load(path)
     output.announce_compiling()
     with located(f"{path}: "):
         rehearsal = rehearse(config)
     lines, streams = [], []
-    for name, plan in rehearsal.plans.items():
-        lines += [*output.plan_lines(name, plan), *(f"  warning: {text}" for text in plan.warnings())]
+    for index, (name, plan) in enumerate(rehearsal.plans.items()):
+        ahead = outlook(plan) if index < MOST_TRIED else None
+        lines += [*output.plan_lines(name, plan, ahead), *(f"  warning: {text}" for text in plan.warnings())]
         streams.append(
             {
                 "name": name,
                 "target_bytes_per_second": plan.bytes_per_second,
                 "hurst": {"target": plan.target, "expected": plan.expected, "scales_seconds": plan.scales},
+                "burstiness": {"target": plan.target_burstiness, "expected": plan.expected_burstiness()},
+                "queue": ahead,
                 "mean_spread": [{"seconds": time, "share": share} for time, share in plan.mean_spreads()],
                 "warnings": plan.warnings(),
                 "settings": plan.settings.given(),
@@ -36,9 +42,9 @@ def command(path: Path, as_json: bool) -> None:
         )
     lines += [f"{name}: receives on {settings.listen}" for name, settings in config.receivers.items()]
     lines += [f"warning: {output.printable(text)}" for text in rehearsal.obstacles]
-    outlook = f"HTTP would listen on {config.http.listen}"
+    verdict = f"HTTP would listen on {config.http.listen}"
     if rehearsal.obstacles:
-        outlook = "but as this host is now, `run` would not start"
-    lines.append(f"{path} is valid; {outlook}")
+        verdict = "but as this host is now, `run` would not start"
+    lines.append(f"{path} is valid; {verdict}")
     receivers = [{"name": name, "settings": settings.given()} for name, settings in config.receivers.items()]
     output.show({"streams": streams, "receivers": receivers, "warnings": rehearsal.obstacles}, lines, as_json)

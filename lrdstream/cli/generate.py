@@ -9,7 +9,7 @@ import click
 
 from lrdstream.cli import options, output
 from lrdstream.cli.progress import Progress
-from lrdstream.engine.reports import Hurst
+from lrdstream.engine.reports import Burstiness, Hurst
 from lrdstream.errors import InputError
 from lrdstream.traffic.settings import TRANSPORT_KEYS, StreamSettings
 
@@ -55,7 +55,7 @@ def command(slots: int | None, target: str, as_json: bool, **flags: Any) -> None
     def measured(chunks: Chunks) -> Iterator[tuple[Ints, Ints]]:
         with Progress("generating") as progress:
             for packets, sizes in chunks:
-                meter.add(packets)
+                meter.add(packets, sizes)
                 for key, added in (
                     ("slots", len(packets)),
                     ("packets", packets.sum()),
@@ -77,7 +77,10 @@ def command(slots: int | None, target: str, as_json: bool, **flags: Any) -> None
         write_trace(target, plan, measured(Series(plan).chunks()))
     sys.stdout.flush()
     _, target_hurst, expected = plan.aims(report["slots"], 0)
-    hurst: Hurst = {"target": target_hurst, "expected": expected, **meter.hurst()}
+    hurst: Hurst = {"target": target_hurst, "expected": expected, "planned": None, **meter.hurst()}
     output.note(f"wrote {report['slots']:,} slots, {report['packets']:,} packets; seed {plan.seed}")
     output.note(output.hurst_row(hurst))
-    output.show({**report, "seed": plan.seed, "hurst": hurst}, [], as_json)
+    aims = plan.target_burstiness, plan.expected_burstiness(report["slots"])
+    burstiness: Burstiness = {"target": aims[0], "expected": aims[1], "planned": None, **meter.burstiness()}
+    output.note(output.burstiness_row(burstiness))
+    output.show({**report, "seed": plan.seed, "hurst": hurst, "burstiness": burstiness}, [], as_json)

@@ -4,15 +4,16 @@ import json
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from datetime import datetime
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import click
 
-from lrdstream.engine.reports import Hurst, SentReport
-from lrdstream.net.reports import FlowReport, MeasuredHurst, ReceiverReport, ServerReport
+from lrdstream.engine.reports import Burstiness, Hurst, SentReport, StreamReport
+from lrdstream.net.reports import FlowReport, MeasuredBurstiness, MeasuredHurst, ReceiverReport, ServerReport
 from lrdstream.traffic.units import format_duration, format_si
 
 if TYPE_CHECKING:
+    from lrdstream.traffic.outlook import Outlook
     from lrdstream.traffic.plan import Plan
 
 NOTABLE_STALL = 0.1  # seconds
@@ -75,7 +76,7 @@ def span(scales: Iterable[float]) -> str:
 
 
 def _row(label: str, text: str) -> str:
-    return f"  {label:<9}{text}"
+    return f"  {label:<12}{text}"
 
 
 def _totals(report: SentReport | FlowReport | ServerReport) -> str:
@@ -105,7 +106,38 @@ def hurst_row(hurst: Hurst) -> str:
     return _row("H", ", ".join([*_aims(hurst["target"], hurst["expected"]), _full_hurst(hurst)]))
 
 
-def plan_lines(name: str, plan: "Plan") -> Iterator[str]:
+def _full_burstiness(found: MeasuredBurstiness) -> str:
+    if found["measured"] is None:
+        return "not measured (too little data)"
+    return f"measured {found['measured']:.3f} (95%: {found['low']:.3f} to {found['high']:.3f})"
+
+
+def burstiness_row(found: Burstiness) -> str:
+    return _row(
+        "burstiness", ", ".join([*_aims(found["target"], found["expected"]), _full_burstiness(found)])
+    )
+
+
+def _outlook_lines(plan: "Plan", ahead: "Outlook") -> Iterator[str]:
+    own, poisson = (
+        f"{backlog:,.{2 if backlog < 10 else 0}f} packets, {format_duration(delay, 2)}"
+        for backlog, delay in (
+            (ahead["backlog"], ahead["delay_seconds"]),
+            (ahead["poisson_backlog"], ahead["poisson_delay_seconds"]),
+        )
+    )
+    over = format_duration(ahead["seconds"], 2)
+    yield _row("queue", f"at {ahead['load']:.0%} load, over {over}: a mean of {own} (Poisson: {poisson})")
+    if ahead["gentler_than_poisson"]:
+        key = "a higher burstiness" if plan.settings.burstiness else "burstiness = 0.34, like a real LAN,"
+        yield _row(
+            "",
+            f"that is gentler than Poisson; {key} changes that{' for a model with an H' * (not plan.target)}",
+        )
+    yield _row("peak", f"about {bits(ahead['peak_bytes_per_second'])} in its busiest 100 ms")
+
+
+def plan_lines(name: str, plan: "Plan", ahead: "Outlook | None") -> Iterator[str]:
     settings = plan.settings
     yield f"{name}: {settings.model}, {settings.emit} to {settings.to or 'WebSocket subscribers'}"
     packet_rate = format_si(plan.bytes_per_second / plan.size_cycle.mean, "pps") if not plan.unpaced else ""
@@ -115,6 +147,11 @@ def plan_lines(name: str, plan: "Plan") -> Iterator[str]:
     yield _row("rate", f"{rate}, size {settings.size}")
     if aims := _aims(plan.target, plan.expected):
         yield _row("H", f"{', '.join(aims)} over {span(plan.scales)}")
+    if aims := _aims(plan.target_burstiness, plan.expected_burstiness()):
+        knobs = ", ".join(f"{key} {value:g}" for key, value in plan.knobs.items() if plan.target_burstiness)
+        yield _row("burstiness", ", ".join(aims) + f", with {knobs}" * bool(knobs))
+    if ahead:
+        yield from _outlook_lines(plan, ahead)
     for step in settings.schedule or ():
         changes = [f"rate {step.rate}"] * bool(step.rate) + [f"H {step.hurst}"] * bool(step.hurst)
         ramp = f", over {format_duration(step.ramp)}" if step.ramp else ""
@@ -154,6 +191,9 @@ def stream_summary(report: SentReport) -> Iterator[str]:
     if (acknowledged := report["acknowledged_bytes"]) not in (None, report["bytes"]):
         yield _row("acked", f"{acknowledged:,} of those bytes by the end; the rate is theirs")
     yield hurst_row(report["hurst"])
+    yield burstiness_row(report["burstiness"])
+    if report.get("distorted"):
+        yield _row("warning", cast(StreamReport, report)["warnings"][-1])
     if report["mean_lateness_seconds"] is not None:
         yield _row(
             "timing", f"packets left {format_duration(report['mean_lateness_seconds'], 2)} late on average"
@@ -161,7 +201,7 @@ def stream_summary(report: SentReport) -> Iterator[str]:
     if report["skipped"]:
         share = report["skipped"] / report["due"]
         yield _row(
-            "skipped", f"{report['skipped']:,} packets ({share:.1%}): this host or the peer fell behind"
+            "skipped", f"{report['skipped']:,} packets ({share:.1%}): this host or the connection fell behind"
         )
     if report["errors"] or report["failed"]:
         counted = f"{report['errors']:,}, and {report['failed']:,} packets not sent"
@@ -196,11 +236,19 @@ def _loss_rows(flow: FlowReport) -> Iterator[str]:
         )
     if longest := flow["longest_burst"]:
         counted = f"{flow['loss_bursts']:,}; the longest {longest['packets']:,} packets"
-        yield _row("bursts", f"{counted}, at {at(longest['start_time'])}")
-    if flow["longest_outage_start"]:
+        yield _row("loss bursts", f"{counted}, at {at(longest['start_time'])}")
+    if flow["longest_outage_seconds"] is None:
+        yield _row(
+            "outages", f"{flow['outages']:,}; the longest is at one end of the flow, so its length is unknown"
+        )
+    elif flow["longest_outage_start"]:
         counted = f"{flow['outages']:,}, {format_duration(flow['outage_seconds'], 4)} in all"
         length = format_duration(flow["longest_outage_seconds"], 4)
         yield _row("outages", f"{counted}; the longest {length}, from {at(flow['longest_outage_start'])}")
+    explained = max(flow["longest_outage_seconds"] or 0, flow["longest_stall_seconds"])
+    spacing = flow["seconds"] / max(flow["packets"], 1)
+    if flow["longest_silence_seconds"] > max(NOTABLE_STALL, 1.1 * explained, 20 * spacing):
+        yield _row("silence", f"nothing was sent for {format_duration(flow['longest_silence_seconds'], 4)}")
     if flow["longest_stall_seconds"] >= NOTABLE_STALL:
         yield _row(
             "stall", f"packets were once held up for {format_duration(flow['longest_stall_seconds'], 4)}"
@@ -233,6 +281,7 @@ def receiver_summary(report: ReceiverReport) -> Iterator[str]:
             )
             yield _row("delay", f"{delays}; jitter {format_duration(flow['jitter_seconds'], 2)}")
         yield _row("H", _full_hurst(flow["hurst"]))
+        yield _row("burstiness", _full_burstiness(flow["burstiness"]))
     for count, meaning in (
         (report["overflowed"], "packets were dropped by this host's own socket buffer, not by the network"),
         (report["corrupt"], "packets came with a bad checksum, and count as lost"),

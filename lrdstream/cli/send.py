@@ -22,15 +22,18 @@ def command(url: str, as_json: bool, **flags: Any) -> None:
     name = flags["stream"] or "send"
 
     from lrdstream.engine.engine import Engine
+    from lrdstream.traffic.outlook import outlook
 
     output.announce_compiling()
     engine = Engine(pacing)
 
     async def send() -> None:
         async with engine:
-            await engine.apply(await engine.prepare({name: settings}, {}, named=False))
+            batch = await engine.prepare({name: settings}, {}, named=False)
+            ahead = outlook(batch.streams[name].plan)
+            await engine.apply(batch)
             stream = engine.streams[name]
-            output.note("\n".join(output.plan_lines(name, stream.plan)))
+            output.note("\n".join(output.plan_lines(name, stream.plan, ahead)))
             async for _ in every(1, until=lambda: stream.state == "finished"):
                 report = stream.report()
                 output.show(report, [output.stream_line(report)], as_json)

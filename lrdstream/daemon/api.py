@@ -82,7 +82,8 @@ class Api:
             "status": "failing" if failing else "degraded" if troubled else "ok",
             "stuck": stuck,
             "streams": {
-                name: {"state": each.state, "error": each.last_error} for name, each in troubled.items()
+                name: {"state": each.state, "error": each.last_error or next(iter(each.warnings), None)}
+                for name, each in troubled.items()
             },
         }
         return web.json_response(report, status=503 if failing else 200)

@@ -33,7 +33,8 @@ class Health:
     def warnings(self) -> Iterator[str]:
         totals = self._totals
         if totals.skipped:
-            yield f"{totals.skipped:,} of {totals.due:,} packets skipped: this host or the peer fell behind"
+            counted = f"{totals.skipped:,} of {totals.due:,} packets"
+            yield f"{counted} skipped: this host or the connection fell behind"
         if totals.failed:
             yield f"{totals.failed:,} of {totals.due:,} packets could not be sent"
         yield from (f"{count:,} error(s): {cause}" for cause, count in totals.causes.items())

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, NotRequired
 from typing_extensions import TypedDict
 
 from lrdstream.figures import Figure, Histogram
-from lrdstream.net.reports import MeasuredHurst, ServerReport
+from lrdstream.net.reports import MeasuredBurstiness, MeasuredHurst, ServerReport
 
 State = Literal["starting", "waiting", "running", "paused", "finished", "failed"]
 
@@ -15,6 +15,13 @@ class Hurst(MeasuredHurst):
     expected: Annotated[
         float | None, Figure("", "H that the model should show over the measured scales.", "{}_expected")
     ]
+    planned: Annotated[float | None, Figure("", "H, had each packet left on time.", "{}_planned")]
+
+
+class Burstiness(MeasuredBurstiness):
+    target: Annotated[float | None, Figure("", "Burstiness that was asked for.", "{}_target")]
+    expected: Annotated[float | None, Figure("", "Burstiness that a typical run should show.", "{}_expected")]
+    planned: Annotated[float | None, Figure("", "Burstiness, had each packet left on time.", "{}_planned")]
 
 
 class SentReport(TypedDict):
@@ -81,6 +88,7 @@ class SentReport(TypedDict):
     ]
     mean_lateness_seconds: Annotated[float | None, Figure("s", "Mean time from due to sent.")]
     hurst: Annotated[Hurst, Figure("", "H as asked for, as expected and as it left.", "hurst")]
+    burstiness: Annotated[Burstiness, Figure("", "As asked for, as expected and as it left.", "burstiness")]
     server_reports: NotRequired[
         Annotated[list[ServerReport], Figure("", "With wire = iperf2, the server's.")]
     ]
@@ -97,6 +105,9 @@ class StreamReport(SentReport):
         Figure(
             "", "0 if it has failed or, within five seconds, met an error or left 5% unsent.", "stream_up"
         ),
+    ]
+    distorted: Annotated[
+        bool, Figure("", "1 while late or unsent packets have moved H or burstiness.", "stream_distorted")
     ]
     restarts: Annotated[int, Figure("", "Restarts after a failure.", "stream_restarts_total")]
     errors_by_cause: Annotated[dict[str, int], Figure("", "How often each of the first 16 causes was met.")]

@@ -9,6 +9,7 @@ from typing import Literal
 
 import numpy as np
 
+from lrdstream.engine.planned import PlannedCounts
 from lrdstream.engine.preparation import Prepared
 from lrdstream.net import clock
 from lrdstream.net.counts import Counts
@@ -39,6 +40,7 @@ class Recorder:
     totals: Totals
     on_counts: Callable[[Counts], None]
     on_error: OnError
+    on_planned: Callable[[Ints], None] = lambda _: None
 
 
 class Run(ABC):
@@ -134,6 +136,7 @@ class PacketRun(Run):
         self._open_slot = 0
         self._open_counts = np.zeros(2, np.int64)
         self._held: dict[Sender, Literal["skipped", "failed"]] = {}
+        self._planned = PlannedCounts()
         self._acknowledged = 0  # as the totals have it
         self.flow_numbers = [sender.flow_number for sender in senders]
         for sender, total in zip(senders, prepared.flow_totals or [], strict=False):
@@ -155,9 +158,13 @@ class PacketRun(Run):
         return any(sender.stalled for sender in self._senders)
 
     def _lay_out(self) -> None:
-        self._packetizers = self.plan.packetizers(0, self.epoch)
+        self._packetizers = self._packetizers_from(0)
         for sender in self._senders:
             sender.outbox.begin(self.origin, self.end)
+
+    def _packetizers_from(self, slot: int) -> list[Packetizer]:
+        self._planned.forget_from(slot)
+        return self.plan.packetizers(slot, self.epoch, None if self.plan.unpaced else self._planned.add)
 
     def pause(self, paused: bool, now: int) -> None:
         """What is queued stays so, and is withdrawn as its time comes: a slot may outlast the pause."""
@@ -174,7 +181,8 @@ class PacketRun(Run):
         self.recorder.totals.skipped += 0 if self.paused else passed
         for sender in self._senders:
             sender.settings = plan.settings
-        self.plan, self._packetizers = plan, plan.packetizers(slot, self.epoch)
+        self.plan = plan
+        self._packetizers = self._packetizers_from(slot)
         self._forget_final()
 
     def service(self, now: int, lead: int) -> None:
@@ -198,6 +206,12 @@ class PacketRun(Run):
             idle &= now >= self.end and drained
         self.finished = idle
         self._hold_back(*unsent_before)
+        self._tell_planned()
+
+    def _tell_planned(self) -> None:
+        # Under a count, flows end at times that the plan does not know.
+        if not (self.plan.unpaced or (self.plan.settings.count and len(self._senders) > 1)):
+            self.recorder.on_planned(self._planned.take(self._open_slot))
 
     def _hold_back(self, skipped_before: int, failed_before: int) -> None:
         """A flow that cannot send what it has announced makes up a packet to say so, which has to be due.
@@ -247,6 +261,9 @@ class PacketRun(Run):
         for sender in self._senders:
             for stretch in sender.outbox.harvest():
                 totals.tally(*stretch, not self.plan.unpaced, from_ns, self.slot_ns, slots)
+        if all(sender.outbox.limit_reached for sender in self._senders):  # the silence after is no traffic
+            slots = slots[:, : max(len(np.trim_zeros(slots[0], "b")), 1)]
+            current = self._open_slot + slots.shape[1] - 1
         if current > self._open_slot:
             self.recorder.on_counts(self._counts(self._open_slot, slots[0, :-1], slots[1, :-1]))
         self._open_slot, self._open_counts = current, slots[:, -1]
@@ -263,7 +280,9 @@ class PacketRun(Run):
             with contextlib.suppress(Exception):  # this may be the very thing that failed
                 failed._harvest(failed._stopped)
                 self.recorder.totals.skipped += sum(each.skip(slot) for each in failed._packetizers)
-        self._packetizers, self._open_slot = self.plan.packetizers(slot, self.epoch), slot
+        self._planned = PlannedCounts()
+        self._packetizers = self._packetizers_from(slot)
+        self._open_slot = self._planned.slot = slot
         self._forget_final()
         for sender, old in zip(self._senders, failed._senders, strict=True):
             sender.outbox.take_over(old.outbox)
@@ -273,6 +292,7 @@ class PacketRun(Run):
         await asyncio.gather(*(sender.close(self._stopped) for sender in self._senders))
         if self.origin != clock.NEVER:
             self._harvest(clock.now())
+            self._tell_planned()
         for sender in self._senders:
             if not sender.made_up_a_packet:
                 self._let_go(sender)

@@ -7,11 +7,12 @@ from typing import Any
 
 from lrdstream.engine.health import Health
 from lrdstream.engine.history import History
+from lrdstream.engine.planned import distortion
 from lrdstream.engine.preparation import Prepared
 from lrdstream.engine.reports import State, StreamReport, nothing_left
 from lrdstream.engine.runs import Recorder, Run, open_run
 from lrdstream.engine.subscribers import Subscribers
-from lrdstream.engine.throttle import ThrottledLog, Warned
+from lrdstream.engine.throttle import ThrottledLog, Warned, log
 from lrdstream.net import clock
 from lrdstream.net.counts import Counts
 from lrdstream.net.meter import Meter
@@ -19,6 +20,7 @@ from lrdstream.net.receiving import accounting
 from lrdstream.net.receiving.flow import Flow
 from lrdstream.net.sending.pacer import Pacers
 from lrdstream.net.sending.totals import Totals
+from lrdstream.numerics import Ints
 from lrdstream.traffic.plan import Plan
 from lrdstream.traffic.settings import TRANSPORT_KEYS, StreamSettings
 
@@ -38,7 +40,7 @@ class Stream:
         self.restarts = 0
         self.next_service = 0
         self.prepared, self._pacers = prepared, pacers
-        self.meter, self.history = Meter(self.settings), History(self.settings.slot)
+        self._start_measuring()
         self._phase: State = "starting"
         self._run: Run | None = None
         self._ending: asyncio.Task[None] | None = None  # closes the run, and after a failure reopens it
@@ -48,6 +50,11 @@ class Stream:
         self._plan_warnings: list[str] = []
         self._backoff = FIRST_BACKOFF
         self._log = ThrottledLog(f"stream {name}")
+
+    def _start_measuring(self) -> None:
+        self.meter, self._planned = Meter(self.settings), Meter(self.settings)
+        self.history = History(self.settings.slot)
+        self._distortion_logged = False
 
     @property
     def plan(self) -> Plan:
@@ -80,7 +87,9 @@ class Stream:
         if same_way and self._phase == "running" and not self._ending:
             return None
         return await open_run(
-            prepared, Recorder(self.name, self.totals, self._on_counts, self._on_error), self._pacers
+            prepared,
+            Recorder(self.name, self.totals, self._on_counts, self._on_error, self._on_planned),
+            self._pacers,
         )
 
     async def follow(self, prepared: Prepared, run: Run | None, not_before: float = 0.0) -> None:
@@ -88,9 +97,10 @@ class Stream:
         if run:
             await self.stop()
         old, self.prepared, self._plan_warnings = self.settings, prepared, prepared.plan.warnings()
-        if (old.slot, old.window_slots) != (self.settings.slot, self.settings.window_slots):
-            self.meter, self.history = Meter(self.settings), History(self.settings.slot)
-        self.meter.octaves = self.plan.octaves if self.plan.profile.steady else None
+        out_of_step = run and self.settings.sends_packets and self._planned.slots != self.meter.slots
+        if out_of_step or (old.slot, old.window_slots) != (self.settings.slot, self.settings.window_slots):
+            self._start_measuring()
+        self.meter.octaves = self._planned.octaves = self.plan.octaves if self.plan.profile.steady else None
         if run:
             self._earlier_seconds, self._run, self._ending, self._phase = self.seconds, run, None, "running"
             moment = max(time.time(), not_before)
@@ -187,7 +197,15 @@ class Stream:
 
     @property
     def warnings(self) -> list[str]:
-        return [*self._plan_warnings, *(self._run.warnings if self._run else []), *self._health.warnings()]
+        of_run = self._run.warnings if self._run else []
+        return [*self._plan_warnings, *of_run, *self._health.warnings(), *filter(None, [self._distortion])]
+
+    @property
+    def _distortion(self) -> str | None:
+        if not (moved := distortion(self._planned, self.meter, self.plan.expected is not None)):
+            return None
+        paced_here = self.settings.to and self.settings.to.transport.datagrams and not self.totals.failed
+        return moved + "; this host is busy: free a core for it, or try realtime" * bool(paced_here)
 
     def aims(self) -> tuple[float | None, float | None, float | None]:
         """Mean bytes a second, target H and expected H, at this point of its schedule."""
@@ -202,6 +220,10 @@ class Stream:
         lost = (
             sum(flow.lost(now) + int(flow.counters[accounting.OVERFLOWED]) for flow in ours) if ours else None
         )
+        moved = self._distortion
+        if moved and not self._distortion_logged:
+            log.warning("stream %s: %s", self.name, moved)
+        self._distortion_logged = bool(moved)
         totals, hurst, (rate, target, _) = self.totals, self.meter.hurst(), self.aims()
         far = ours[0].meter.hurst()["measured"] if len(ours) == 1 and ours[0].meter else None
         self.history.sample(
@@ -251,7 +273,19 @@ class Stream:
             "mean_lateness_seconds": totals.lateness_seconds / timed if timed else None,
             "lateness_seconds": totals.lateness_histogram(),
             "subscribers": len(self.subscribers),
-            "hurst": {"target": target, "expected": expected, **self.meter.hurst()},
+            "hurst": {
+                "target": target,
+                "expected": expected,
+                "planned": self._planned.hurst()["measured"],
+                **self.meter.hurst(),
+            },
+            "burstiness": {
+                "target": plan.target_burstiness,
+                "expected": plan.expected_burstiness(self._run.slot_at(clock.now()) if self._run else 0),
+                "planned": self._planned.burstiness()["measured"],
+                **self.meter.burstiness(),
+            },
+            "distorted": bool(self._distortion),
             "warnings": self.warnings,
             "settings": self.settings.given() if settings else {},
         }
@@ -261,11 +295,15 @@ class Stream:
 
     def _on_counts(self, counts: Counts) -> None:
         if not self.settings.paused:  # a pause is no part of the traffic's H
-            self.meter.add(counts.packets)
+            self.meter.add(counts.packets, counts.bytes)
         self.history.add(counts.bytes)
         self.subscribers.publish(counts)
         if self.tap:
             self.tap(counts)
+
+    def _on_planned(self, counts: Ints) -> None:
+        if not self.settings.paused:
+            self._planned.add(*counts)
 
     def _on_error(self, message: str, count: int) -> None:
         self.totals.add_error(message, count)

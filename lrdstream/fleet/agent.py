@@ -85,13 +85,13 @@ class Agent:
         return {"spare_seconds": moment - time.time()}
 
     async def poll(self, retired: bool = False) -> dict[str, Any]:
-        """Reports, and each stream's packets in the slots since the last call."""
+        """Reports, and each stream's packets and bytes in the slots since the last call."""
         assert self._engine
         engine, counts = self._engine, {}
         for name, pieces in self._counts.items():
             if pieces:
-                packets = np.concatenate([piece.packets for piece in pieces])
-                counts[name] = pieces[0].slot, packets.astype(np.min_scalar_type(packets.max(initial=0)))
+                both = np.concatenate([(piece.packets, piece.bytes) for piece in pieces], axis=1)
+                counts[name] = pieces[0].slot, both.astype(np.min_scalar_type(both.max(initial=0)))
                 pieces.clear()
         return {
             "streams": [stream.report() for stream in engine.streams.values()],

@@ -151,8 +151,8 @@ class Experiment:
 
     def _take(self, host: Host, answer: dict[str, Any]) -> None:
         host.streams, host.receivers = answer["streams"], answer["receivers"]
-        for name, (first_slot, packets) in answer.pop("counts").items():
-            self._totals[name].add(host.name, first_slot, packets)
+        for name, (first_slot, counts) in answer.pop("counts").items():
+            self._totals[name].add(host.name, first_slot, counts)
         for stream in answer["streams"]:
             if stream["state"] == "finished":
                 self._totals[stream["name"]].stop_waiting_for(host.name)

@@ -12,7 +12,7 @@ from lrdstream.daemon.access import Access, guard
 from lrdstream.daemon.config import HttpSettings
 from lrdstream.daemon.metrics import Snapshot
 from lrdstream.daemon.tls import tls_context
-from lrdstream.engine.reports import StreamReport
+from lrdstream.engine.reports import Burstiness, StreamReport
 from lrdstream.figures import Figure
 from lrdstream.fleet.experiment import Experiment
 from lrdstream.fleet.reports import HostReport
@@ -26,6 +26,7 @@ class SumReport(TypedDict):
     hurst: Annotated[
         MeasuredHurst, Figure("", "H of a stream's counts, summed over its hosts.", "fleet_hurst")
     ]
+    burstiness: Annotated[Burstiness, Figure("", "Burstiness of that sum.", "fleet_burstiness")]
 
 
 @contextlib.asynccontextmanager

@@ -1,5 +1,6 @@
 """A config, divided among the hosts that it names."""
 
+import math
 from collections import defaultdict
 from dataclasses import dataclass
 
@@ -56,6 +57,7 @@ def shares_of(stream: StreamSettings, hosts: int, seed: int) -> list[StreamSetti
         raise InputError(f"count = {stream.count}: must be at least the number of hosts, {hosts}")
     weights = split(max(stream.sources, least), [1] * hosts) if by_sources else [1] * hosts
     counts = split(stream.count, weights) if stream.count else [None] * hosts
+    turns_sources = stream.burstiness and "sources" not in stream.model_fields_set
     parts = []
     for weight, count, own in zip(weights, counts, np.random.SeedSequence(seed).spawn(hosts), strict=True):
         share = weight / sum(weights)
@@ -64,7 +66,8 @@ def shares_of(stream: StreamSettings, hosts: int, seed: int) -> list[StreamSetti
             stream.changed(
                 hosts=None,
                 seed=int(own.generate_state(1, np.uint64)[0]) >> 11,  # 53 bits survive JSON anywhere
-                sources=weight if by_sources else None,
+                sources=weight if by_sources and not turns_sources else None,
+                burstiness=stream.burstiness and stream.burstiness * sum(weights) / math.hypot(*weights),
                 count=count,
                 rate=_scaled(stream.rate, share),
                 peak=_scaled(stream.peak, share),

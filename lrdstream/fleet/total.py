@@ -1,5 +1,6 @@
 """A stream that is split among hosts, put together again. Its H comes from the summed counts."""
 
+import math
 from typing import cast
 
 import numpy as np
@@ -20,15 +21,15 @@ class Total:
         self._meter.octaves = max(octaves.values())
         self._reached = dict.fromkeys(octaves, 0)  # the next slot of each host that is still sending
         self._first_slot = 0
-        self._open = np.zeros(0, np.int64)
+        self._open = np.zeros((0, 2), np.int64)
 
-    def add(self, host: str, first_slot: int, packets: Ints) -> None:
-        """All hosts count slots from the agreed start."""
+    def add(self, host: str, first_slot: int, counts: Ints) -> None:
+        """Packets and bytes, a row each. All hosts count slots from the agreed start."""
         if host in self._reached:
-            self._reached[host] = first_slot + len(packets)
-        packets, at = packets[max(self._first_slot - first_slot, 0) :], max(first_slot - self._first_slot, 0)
-        self._open = np.pad(self._open, (0, max(at + len(packets) - len(self._open), 0)))
-        self._open[at : at + len(packets)] += packets.astype(np.int64)
+            self._reached[host] = first_slot + counts.shape[1]
+        rows, at = counts.T[max(self._first_slot - first_slot, 0) :], max(first_slot - self._first_slot, 0)
+        self._open = np.pad(self._open, ((0, max(at + len(rows) - len(self._open), 0)), (0, 0)))
+        self._open[at : at + len(rows)] += rows.astype(np.int64)
         self._measure()
 
     def stop_waiting_for(self, host: str) -> None:
@@ -37,7 +38,7 @@ class Total:
 
     def _measure(self) -> None:
         whole = min(self._reached.values()) - self._first_slot if self._reached else len(self._open)
-        self._meter.add(self._open[:whole])
+        self._meter.add(*self._open[:whole].T)
         self._open, self._first_slot = self._open[whole:], self._first_slot + whole
 
     def report(self, shares: list[StreamReport], up: list[StreamReport]) -> SentReport:
@@ -49,7 +50,27 @@ class Total:
             "mean_lateness_seconds": None if None in lateness else float(np.mean(np.array(lateness))),
             "last_error": next((each["last_error"] for each in shares if each["last_error"]), None),
             "seed": self._seed,
-            "hurst": {"target": aims["target"], "expected": aims["expected"], **self._meter.hurst()},
+            "hurst": {
+                "target": aims["target"],
+                "expected": aims["expected"],
+                "planned": None,
+                **self._meter.hurst(),
+            },
+            "burstiness": {
+                "target": self._settings.burstiness,
+                "expected": _burstiness_of_sum(up or shares),
+                "planned": None,
+                **self._meter.burstiness(),
+            },
             "settings": self._settings.given(),
         }
         return cast(SentReport, others | summed(SentReport, shares, up))
+
+
+def _burstiness_of_sum(shares: list[StreamReport]) -> float | None:
+    """They are independent, so their variances add up."""
+    rates = [each["target_bytes_per_second"] or 0.0 for each in shares]
+    deviations = (
+        rate * (each["burstiness"]["expected"] or 0) for rate, each in zip(rates, shares, strict=True)
+    )
+    return math.hypot(*deviations) / sum(rates) if sum(rates) else None

@@ -18,6 +18,8 @@ class MeasuringKeys(TypedDict, total=False):
 class StreamKeys(MeasuringKeys, total=False):
     model: str | None
     hurst: float | None
+    burstiness: float | None
+    spacing: Literal["even", "random", "trains"] | None
     rate: Amount
     size: int | str | Mapping[int, float] | None
     sources: int | None
@@ -54,6 +56,7 @@ class AddressedKeys(StreamKeys, total=False):
 class SendKeys(StreamKeys, total=False):
     threads: int | None
     cpus: Sequence[int] | None
+    realtime: bool | None
 
 
 class ReceiverKeys(MeasuringKeys, total=False):

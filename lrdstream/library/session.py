@@ -136,7 +136,7 @@ class Session(ABC, Generic[Report]):
 
 class SendSession(Session[StreamReport]):
     def __init__(self, to: str, keys: Mapping[str, Any]) -> None:
-        keys = merged({"to": to}, plain(keys))
+        keys = merged({"to": str(to)}, plain(keys))  # None is refused, not taken for the default
         pacing = PacerSettings.parse(
             {key: keys.pop(key) for key in PacerSettings.model_fields if key in keys}
         )

@@ -8,7 +8,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from numbers import Integral, Real
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -21,9 +21,20 @@ DEFAULT_HURST = 0.8
 MOST_SOURCES = 100_000
 SHORTEST_HORIZON = 16
 PROBE_SOURCES = 16
+FEWEST_TURNED, MOST_TURNED = 4, 128  # sources; fewer can all fall silent for long, and more cost time
 _DRAWS_A_PIECE = 2**24  # a kernel cannot be interrupted, so no call of one is long
 
 P = TypeVar("P", bound=Schema)
+
+
+class Knob(NamedTuple):
+    """A parameter, or `sources`, that sets how bursty a model is."""
+
+    key: str
+    value: float
+    power: float  # of the value, which the variance over the squared mean roughly follows
+    least: float
+    most: float
 
 
 def _whole(key: str, value: Any, least: int, most: float = np.inf) -> int:
@@ -41,12 +52,15 @@ class Model(ABC, Generic[P]):
     has_hurst: ClassVar[bool] = True
     has_sources: ClassVar[bool] = False
     allows_white: ClassVar[bool] = False  # whether H may be exactly 0.5
-    # The key that sets how bursty it is, and the power of that key which the variance follows.
-    burstiness: ClassVar[tuple[str, float]] = ("sources", -1)
     takes_noise: ClassVar[bool] = True  # whether calibration may roughen its slots
     whole_packets: ClassVar[bool] = False  # whether a stream's slots hold whole packets already
 
+    bursty_defaults: ClassVar[dict[str, Any]] = {}  # for a stream that asks for a burstiness
+
     mean: float
+    # A run lacks the rare, slow swings that the process has, which moves its burstiness. This is the log of
+    # the median run's over the process's, for each unit of slots^(2H - 2), as measured at H = 0.9.
+    run_bias = 0.0
     _until_restart: int
     caveat: str | None = None  # set when the nearest setting runs in place of the one asked for
 
@@ -86,7 +100,7 @@ class Model(ABC, Generic[P]):
             if hurst is not None:
                 which = "with these parameters the model" if cls.has_hurst else "this model"
                 raise InputError(
-                    f"hurst = {hurst!r}: {which} has no H to set; remove the key, or in a PATCH make it null"
+                    f"hurst = {hurst!r}: {which} has no H to set; leave the key out, or make it null"
                 )
             return np.nan
         if hurst is None:
@@ -106,6 +120,10 @@ class Model(ABC, Generic[P]):
     def finest_scale(cls, params: P) -> float:
         """Seconds below which the model has a pattern of its own, and no H."""
         return 0.0
+
+    def knobs(self) -> list[Knob]:
+        """What calibration may turn to meet a burstiness, in the order in which it does."""
+        return [Knob("sources", self.sources, -1, FEWEST_TURNED, MOST_TURNED)] if self.has_sources else []
 
     def take(self, slots: int) -> Floats:
         """The next `slots` values."""

@@ -10,7 +10,7 @@ import math
 import numpy as np
 from pydantic import Field
 
-from lrdstream.models.base import Model
+from lrdstream.models.base import Knob, Model
 from lrdstream.models.splitmix import Streams, advance, new_streams, unit
 from lrdstream.numerics import Floats, Ints, kernel
 from lrdstream.schema import Schema
@@ -26,10 +26,9 @@ class CascadeParams(Schema):
 class Cascade(Model[CascadeParams]):
     summary = "a multifractal product of multipliers, one for each time scale"
     Params = CascadeParams
-    burstiness = ("cv", 2)
 
     def _prepare(self) -> None:
-        self.mean = self.params.mean
+        self.mean, self.run_bias = self.params.mean, -1.2 * math.log1p(self.params.cv**2)
         # The share of the variance that each octave and all slower ones make, to mimic fGn's correlation.
         fall = 2 - 2 * self.hurst
         level = self.hurst * (1 - fall) * math.log(2) / ((1 - 2**-fall) * math.gamma(fall))
@@ -37,6 +36,9 @@ class Cascade(Model[CascadeParams]):
         log_moments = np.log1p(self.params.cv**2 * shares)
         self.sigmas = np.sqrt(-np.diff(log_moments, append=0))
         self._stays = np.r_[0, -1 / np.log1p(-(2 ** -OCTAVES[1:]))]
+
+    def knobs(self) -> list[Knob]:
+        return [Knob("cv", self.params.cv, 2, 0.1, 10)]
 
     def _start(self) -> None:
         # Stays are memoryless, so a fresh draw at every octave is the stationary state.

@@ -11,15 +11,17 @@ import numpy as np
 from pydantic import Field
 
 from lrdstream.errors import InputError
-from lrdstream.models.base import Model
+from lrdstream.models.base import Knob, Model
 from lrdstream.models.intermittency import LINEAR, LONGEST, Runs, Side, invariant_runs
 from lrdstream.models.splitmix import Streams, advance, new_streams, unit
 from lrdstream.numerics import Floats, Ints, kernel, solve_rising
 from lrdstream.schema import Schema
 
+DUTY = 0.35
+
 
 class ChaoticParams(Schema):
-    mean: float = Field(0.35, ge=0.01, le=0.99, description="share of the slots in which a source is ON")
+    mean: float = Field(DUTY, ge=0.01, le=0.99, description="share of the slots in which a source is ON")
     map: Literal["double", "single"] = Field("double", description="heavy tails on both sides, or OFF alone")
 
 
@@ -40,6 +42,7 @@ class Chaotic(Model[ChaoticParams]):
     summary = "deterministic intermittency maps, after Erramilli, Singh and Pruthi"
     Params = ChaoticParams
     has_sources = True
+    run_bias = 1.0
 
     def _prepare(self) -> None:
         exponent = 1 / (3 - 2 * self.hurst)  # m - 1, from H = (3m - 4) / (2m - 2)
@@ -50,6 +53,9 @@ class Chaotic(Model[ChaoticParams]):
             raise InputError(f"mean = {self.params.mean}: the nearest that this map reaches is {duty:.3f}")
         self.mean = self.sources * self.params.mean
         self._sides = np.array([[runs.side.exponent, runs.side.c] for runs in self.runs])
+
+    def knobs(self) -> list[Knob]:
+        return [*super().knobs(), Knob("mean", self.params.mean, -1, 0.01, DUTY)]
 
     def _start(self) -> None:
         self._on = (self.rng.random(self.sources) < self.params.mean).astype(np.int64)

@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import Field
 
 from lrdstream.errors import InputError
-from lrdstream.models.base import Model
+from lrdstream.models.base import Knob, Model
 from lrdstream.models.renewal import alternating_autocovariance
 from lrdstream.models.splitmix import Streams, advance, new_streams, unit
 from lrdstream.numerics import Floats, Ints, inlined, kernel
@@ -18,16 +18,18 @@ from lrdstream.schema import Schema
 
 LONGEST = 2.0**61
 TABLE_BITS = 11
+DUTY = 0.25
 
 
 class CleggParams(Schema):
-    mean: float = Field(0.25, ge=1e-6, lt=1, description="share of the slots in which a source is ON")
+    mean: float = Field(DUTY, ge=1e-6, lt=1, description="share of the slots in which a source is ON")
 
 
 class Clegg(Model[CleggParams]):
     summary = "Clegg and Dodson's infinite Markov chain"
     Params = CleggParams
     has_sources = True
+    run_bias = 1.8
 
     def _prepare(self) -> None:
         self.alpha = 2 - 2 * self.hurst
@@ -43,6 +45,9 @@ class Clegg(Model[CleggParams]):
         self._off_scale = -1 / math.log1p(-self._leave_off)
         self._table = np.zeros((2, 1 << TABLE_BITS), np.int16)
         _tabulate(self.alpha, self._off_scale, self._table)
+
+    def knobs(self) -> list[Knob]:
+        return [*super().knobs(), Knob("mean", self.params.mean, -1, 0.005, DUTY)]
 
     def _start(self) -> None:
         self._on = (self.rng.random(self.sources) < self.params.mean).astype(np.int64)

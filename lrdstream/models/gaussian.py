@@ -1,12 +1,12 @@
 """Gaussian noise as traffic, after Norros (1994): a mean, a peakedness and an H."""
 
 from abc import abstractmethod
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 from pydantic import Field
 
 from lrdstream.errors import InputError
-from lrdstream.models.base import Model
+from lrdstream.models.base import Knob, Model
 from lrdstream.models.bounds import exceeds, rounded_down
 from lrdstream.models.marginal import Law, with_moments
 from lrdstream.numerics import Floats
@@ -29,7 +29,9 @@ G = TypeVar("G", bound=GaussianParams)
 
 class Gaussian(Model[G]):
     allows_white = True
-    burstiness = ("peakedness", 1)
+    # A clipped Gaussian's burstiness would stray with the mean of each run, twice as far.
+    bursty_defaults: ClassVar[dict[str, Any]] = {"marginal": "gamma"}
+    run_bias = 0.6
 
     @classmethod
     def traffic_defaults(cls, packets_per_slot: float) -> dict[str, Any]:
@@ -47,6 +49,10 @@ class Gaussian(Model[G]):
             raise InputError(f"peakedness = {peakedness}: at this mean, at most {most:g}")
         variance = self.mean * (peakedness or DEFAULT_SPREAD * self.mean)
         self._marginal = with_moments(self.params.marginal, self.mean, variance)
+
+    def knobs(self) -> list[Knob]:
+        peakedness = self.params.peakedness or DEFAULT_SPREAD * self.mean
+        return [Knob("peakedness", peakedness, 1, 0.01 * self.mean, 0.99 * WIDEST_SPREAD * self.mean)]
 
     def _next(self, slots: int) -> Floats:
         noise = self._noise(slots)

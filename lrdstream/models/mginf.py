@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import AfterValidator, Field
 
 from lrdstream.errors import InputError
+from lrdstream.models.base import Knob
 from lrdstream.models.blocks import BLOCK, BlockModel
 from lrdstream.models.bounds import exceeds
 from lrdstream.models.periods import period
@@ -34,7 +35,7 @@ class MgInfParams(Schema):
 class MgInf(BlockModel[MgInfParams]):
     summary = "Poisson sessions with heavy-tailed lengths or sizes, as in Telnet, FTP and peer-to-peer"
     Params = MgInfParams
-    burstiness = ("mean", -1)
+    run_bias = 1.4
 
     def _prepare(self) -> None:
         self.mean = self.params.mean
@@ -43,6 +44,9 @@ class MgInf(BlockModel[MgInfParams]):
             raise InputError(f"mean = {self.mean}: must be at most {MOST_ARRIVALS} times size")
         self.sizes = period(self.params.sizes, self.params.size, self.hurst)
         self._speeds = np.array(self.params.speeds)
+
+    def knobs(self) -> list[Knob]:
+        return [Knob("mean", self.mean, -1, 0.02, 64)]
 
     def _start(self) -> None:
         super()._start()

@@ -4,15 +4,18 @@ import numpy as np
 from pydantic import Field
 
 from lrdstream.errors import InputError
+from lrdstream.models.base import Knob
 from lrdstream.models.periods import Family, period
 from lrdstream.models.renewal import alternating_autocovariance, slot_averaged
 from lrdstream.models.semi_markov import SemiMarkov
 from lrdstream.numerics import Floats
 from lrdstream.schema import Schema
 
+DUTY = 0.25
+
 
 class OnOffParams(Schema):
-    mean: float = Field(0.25, ge=1e-6, le=0.999, description="share of the time that a source is ON")
+    mean: float = Field(DUTY, ge=1e-6, le=0.999, description="share of the time that a source is ON")
     on: float = Field(2.0, ge=0.1, le=1e9, description="mean ON period, in slots")
     periods: Family = Field("pareto", description="law of the ON and OFF periods")
     shape: float | None = Field(
@@ -23,6 +26,7 @@ class OnOffParams(Schema):
 class OnOff(SemiMarkov[OnOffParams]):
     summary = "sources that alternate between heavy-tailed ON and OFF periods"
     Params = OnOffParams
+    run_bias = 1.2
 
     @classmethod
     def follows_hurst(cls, params: OnOffParams) -> bool:
@@ -39,6 +43,9 @@ class OnOff(SemiMarkov[OnOffParams]):
         off = on * (1 / self.params.mean - 1)
         periods = [period(family, length, self.hurst, shape) for length in (on, off)]
         self._define(periods, [True, False], np.array([[0.0, 1.0], [1.0, 0.0]]), np.ones(2))
+
+    def knobs(self) -> list[Knob]:
+        return [*super().knobs(), Knob("mean", self.params.mean, -1, 0.005, DUTY)]
 
     def _autocovariance(self, lags: int) -> Floats:
         # Periods are rounded at random, which keeps their means, to a grid finer than a slot.

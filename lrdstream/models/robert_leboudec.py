@@ -11,6 +11,7 @@ import numpy as np
 from pydantic import Field
 
 from lrdstream.errors import InputError
+from lrdstream.models.base import Knob
 from lrdstream.models.bounds import exceeds, rounded_down, rounded_up
 from lrdstream.models.periods import Geometric
 from lrdstream.models.semi_markov import SemiMarkov
@@ -20,10 +21,11 @@ from lrdstream.schema import Schema
 DEFAULT_DOMAIN, LEAST_DOMAIN = 2**20, 2**12
 LONGEST_DOMAIN = 1e13  # slower states drown in the rounding error of the eigenvalues
 MOST_STATES = 40
+DUTY = 0.4
 
 
 class RobertLeBoudecParams(Schema):
-    mean: float = Field(0.4, ge=1e-3, le=0.9, description="share of the slots in which a source emits")
+    mean: float = Field(DUTY, ge=1e-3, le=0.9, description="share of the slots in which a source emits")
     states: int | None = Field(
         None, ge=3, le=MOST_STATES, description="by default, enough to reach the horizon, or 2^20 slots"
     )
@@ -34,6 +36,7 @@ class RobertLeBoudecParams(Schema):
 class RobertLeBoudec(SemiMarkov[RobertLeBoudecParams]):
     summary = "Robert and Le Boudec's finite Markov chain, self-similar over a chosen range"
     Params = RobertLeBoudecParams
+    run_bias = -0.6
 
     @classmethod
     def follows_hurst(cls, params: RobertLeBoudecParams) -> bool:
@@ -72,6 +75,10 @@ class RobertLeBoudec(SemiMarkov[RobertLeBoudecParams]):
         stays = [1 / leave.sum(), *((self.a / self.q) ** depth)]
         emits = [state == 0 for state in range(self.states)]
         self._define([Geometric(stay) for stay in stays], emits, moves, np.r_[1, moves[0, 1:]])
+
+    def knobs(self) -> list[Knob]:
+        duty = Knob("mean", self.params.mean, -1, 0.005, DUTY)
+        return [*super().knobs(), *[duty] * (self.params.q is None)]
 
     def _autocovariance(self, lags: int) -> Floats:
         weights, decays = _modes(self.a, self.q, self.states)

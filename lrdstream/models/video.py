@@ -11,6 +11,7 @@ import numpy as np
 from pydantic import AfterValidator, Field
 
 from lrdstream.errors import InputError
+from lrdstream.models.base import Knob
 from lrdstream.models.blocks import BLOCK, BlockModel
 from lrdstream.models.fgn import fgn_bank
 from lrdstream.models.renewal import slot_averaged
@@ -38,7 +39,6 @@ class VideoParams(Schema):
 class Video(BlockModel[VideoParams]):
     summary = "I, P and B frames at a frame rate, with long-memory sizes"
     Params = VideoParams
-    burstiness = ("cv", 2)
     takes_noise = False
 
     @classmethod
@@ -55,7 +55,12 @@ class Video(BlockModel[VideoParams]):
         )
         self._weights = weights / weights.mean() / self._frames_a_slot
         self._sigma = math.sqrt(math.log1p(self.params.cv**2))
+        self.run_bias = -2.4 * self._sigma**2
         self._bank = fgn_bank(self.hurst)
+
+    def knobs(self) -> list[Knob]:
+        # Any lower, and the pattern of frames would hide H.
+        return [Knob("cv", self.params.cv, 1, min(self.params.cv, 0.5), 3)]
 
     def _start(self) -> None:
         super()._start()

@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from lrdstream.errors import InputError
+from lrdstream.models.base import Knob
 from lrdstream.models.bounds import exceeds
 from lrdstream.models.periods import Weibull, period
 from lrdstream.models.semi_markov import SemiMarkov
@@ -50,3 +51,6 @@ class Web(SemiMarkov[WebParams]):
         moves[[MAIN, INLINE], GAP], moves[[MAIN, INLINE], THINK] = more, 1 - more
         moves[GAP, INLINE] = moves[THINK, MAIN] = 1
         self._define(periods, [True, False, True, False], moves, np.array([1, page.objects, page.objects, 1]))
+
+    def knobs(self) -> list[Knob]:
+        return [*super().knobs(), Knob("think", self.params.think, 1, 0.1, 60)]

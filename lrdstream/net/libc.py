@@ -10,7 +10,7 @@ from numba import types
 from lrdstream.net.clock import SECOND
 from lrdstream.numerics import Ints, inlined
 
-REALTIME, MONOTONIC = 0, 1
+REALTIME, MONOTONIC, THREAD_CPU = 0, 1, 3
 SOL_UDP, UDP_SEGMENT, UDP_GRO = 17, 103, 104
 SO_SNDBUFFORCE, SO_RCVBUFFORCE, SO_TIMESTAMPNS, SO_RXQ_OVFL, SO_MEMINFO = 32, 33, 35, 40, 55
 MSG_TRUNC, MSG_DONTWAIT, MSG_ERRQUEUE = 0x20, 0x40, 0x2000
@@ -24,6 +24,7 @@ sendmmsg = types.ExternalFunction("sendmmsg", _INT(_INT, _LONG, _INT, _INT))
 recvmmsg = types.ExternalFunction("recvmmsg", _INT(_INT, _LONG, _INT, _INT, _LONG))
 poll = types.ExternalFunction("poll", _INT(_LONG, _LONG, _INT))
 prctl = types.ExternalFunction("prctl", _INT(_INT, _LONG, _LONG, _LONG, _LONG))
+sched_setscheduler = types.ExternalFunction("sched_setscheduler", _INT(_INT, _INT, _LONG))
 _clock_gettime = types.ExternalFunction("clock_gettime", _INT(_INT, _LONG))
 _clock_nanosleep = types.ExternalFunction("clock_nanosleep", _INT(_INT, _INT, _LONG, _LONG))
 _errno_location = types.ExternalFunction("__errno_location", types.CPointer(_INT)())

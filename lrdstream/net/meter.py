@@ -1,4 +1,4 @@
-"""Rate and H of what really left or arrived."""
+"""Rate, H and burstiness of what really left or arrived."""
 
 import math
 from collections import deque
@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from lrdstream.estimators.burstiness import OnlineBurstiness
 from lrdstream.estimators.logscale import Octaves
 from lrdstream.estimators.online import OnlineHurst
 from lrdstream.estimators.result import Estimate
 from lrdstream.net.clock import SECOND
-from lrdstream.net.reports import MeasuredHurst
+from lrdstream.net.reports import MeasuredBurstiness, MeasuredHurst
 from lrdstream.numerics import Ints
 from lrdstream.traffic.scales import octaves_for
 from lrdstream.traffic.settings import Measured
@@ -23,16 +24,22 @@ class Meter:
         self.settings = settings
         self.octaves: Octaves | None = None  # a sender knows them; a receiver goes by the rate
         self._estimator = OnlineHurst(settings.window_slots)
+        self._burstiness = OnlineBurstiness(settings.slot, settings.window_slots)
         self._packets_per_slot = 0.0
         self._estimated: tuple[int, Estimate | None] = (0, None)
         self._marks: deque[tuple[int, int, int]] = deque()
 
-    def add(self, packets: Ints) -> None:
+    def add(self, packets: Ints, sizes: Ints) -> None:
         """The next whole slots."""
         self._estimator.update(packets)
+        self._burstiness.update(sizes.astype(np.float64))
         if self.octaves is None and len(packets):
             weight = len(packets) / max(min(self._estimator.slots, self._estimator.window), len(packets))
             self._packets_per_slot += weight * (float(packets.mean()) - self._packets_per_slot)
+
+    @property
+    def slots(self) -> int:
+        return self._estimator.slots
 
     def mark(self, now: int, packets: int, sizes: int) -> None:
         """The running totals, from which the recent rate follows."""
@@ -69,6 +76,12 @@ class Meter:
             "scales_seconds": [scale * self.settings.slot for scale in found.scales],
         }
 
+    def burstiness(self) -> MeasuredBurstiness:
+        hurst = self.estimate()
+        if found := self._burstiness.estimate(hurst.hurst if hurst else None):
+            return {"measured": found.value, "low": found.low, "high": found.high}
+        return {"measured": None, "low": None, "high": None}
+
     def logscale(self) -> dict[str, Any] | None:
         found = self.estimate()
         if not (found and (diagram := found.diagram) and diagram.error is not None):
@@ -90,3 +103,4 @@ def compile_meter() -> None:
     trial = OnlineHurst(256)
     trial.update(np.zeros(256))
     trial.estimate()
+    OnlineBurstiness(1, 1).update(np.zeros(1))

@@ -17,6 +17,14 @@ class MeasuredHurst(TypedDict):
     scales_seconds: Annotated[list[float] | None, Figure("s", "The shortest and the longest scale used.")]
 
 
+class MeasuredBurstiness(TypedDict):
+    measured: Annotated[
+        float | None, Figure("", "Burstiness of the bytes as they left or came, over the window.", "{}")
+    ]
+    low: Annotated[float | None, Figure("", "The low end of its 95% interval.")]
+    high: Annotated[float | None, Figure("", "The high end of its 95% interval.")]
+
+
 class Delay(TypedDict):
     mean: Annotated[float, Figure("s", "The mean.")]
     min: Annotated[float, Figure("s", "The least.")]
@@ -73,7 +81,7 @@ class FlowReport(TypedDict):
     ]
     outage_seconds: Annotated[float, Figure("s", "The length of all outages together.")]
     longest_outage_seconds: Annotated[
-        float,
+        float | None,
         Figure(
             "s",
             "From the last packet before the longest outage to the first after it.",
@@ -81,6 +89,14 @@ class FlowReport(TypedDict):
         ),
     ]
     longest_outage_start: Annotated[float | None, Figure("s", "Its Unix time.")]
+    longest_silence_seconds: Annotated[
+        float,
+        Figure(
+            "s",
+            "The longest time between two packets, whether the path or the sender made it.",
+            "longest_silence_seconds",
+        ),
+    ]
     recent_outages: Annotated[list[Burst], Figure("", "The last 16.")]
     longest_stall_seconds: Annotated[
         float, Figure("s", "The most by which the path held a packet up longer than the one before.")
@@ -102,6 +118,7 @@ class FlowReport(TypedDict):
         ),
     ]
     hurst: Annotated[MeasuredHurst, Figure("", "H as it arrived.", "received_hurst")]
+    burstiness: Annotated[MeasuredBurstiness, Figure("", "Burstiness as it arrived.", "received_burstiness")]
     missing_slots: NotRequired[Annotated[int, Figure("slots", "Slots of counts that never came.")]]
 
 

@@ -2,6 +2,7 @@
 
 Work is spread evenly within its slot, and a packet leaves when the running total covers its size.
 The total starts at half the first packet, so that a run's count is its work rounded, not cut.
+Another spacing then moves a slot's packets within it.
 Sums are taken over fixed blocks, so the packets do not depend on how they are asked for.
 """
 
@@ -9,17 +10,29 @@ from collections.abc import Callable
 
 import numpy as np
 
+from lrdstream.models.splitmix import advance, unit
 from lrdstream.numerics import Floats, Ints, kernel
 from lrdstream.traffic.size_cycle import SizeCycle
 
 BLOCK = 1024
 DUE, SIZE = 0, 1  # rows of an array of packets; a third is left for the sender
+OnBlock = Callable[[int, Ints], None]  # a block's first slot, and the packets and bytes in each of its slots
 
 
 class Packetizer:
     def __init__(
-        self, take_work: Callable[[int], Floats], cycle: SizeCycle, slot_ns: int, first_slot: int = 0
+        self,
+        take_work: Callable[[int], Floats],
+        cycle: SizeCycle,
+        slot_ns: int,
+        first_slot: int = 0,
+        spacing: tuple[str, int] = ("even", 0),
+        on_block: OnBlock | None = None,
     ) -> None:
+        """`spacing` is its name and a seed."""
+        self._spacing, self._spacing_seed = spacing
+        self._ahead = 1.0  # the share of its slot that lies after the last packet, under random spacing
+        self._on_block = on_block
         self.allowed = 2**62  # packets that may still be handed out
         self._take_work = take_work
         self._cycle = cycle
@@ -64,6 +77,19 @@ class Packetizer:
         reached = _place(
             self._work, self._covered, self._cycle.prefix, start, self._next, base, self._slot_ns, packets
         )
+        if self._spacing != "even":
+            seed = (self._spacing_seed * 0x9E3779B1 + self._block_slot) * 0x2545F4914F6CDD1D % 2**63
+            self._ahead = _respace(
+                self._covered,
+                start,
+                self._next,
+                base,
+                self._slot_ns,
+                self._spacing == "random",
+                seed,
+                self._ahead,
+                packets,
+            )
         self._move(stop if last == self._covered[stop] else reached, last)
         return packets
 
@@ -83,6 +109,9 @@ class Packetizer:
         self._covered = self._cycle.packets_in(self._work)
         self._block_slot += BLOCK
         self._move(0, int(self._covered[0]))
+        if self._on_block:
+            totals: Ints = np.array([self._covered, self._cycle.bytes_in(self._covered)])
+            self._on_block(self._block_slot, totals[:, 1:] - totals[:, :-1])
 
 
 @kernel
@@ -110,3 +139,30 @@ def _place(
         packets[DUE, index] = base_ns + slot * slot_ns + min(into, slot_ns - 1)
         packets[SIZE, index] = size
     return slot
+
+
+@kernel
+def _respace(
+    covered: Ints,
+    slot: int,
+    first: int,
+    base_ns: int,
+    slot_ns: int,
+    random: bool,
+    seed: int,
+    ahead: float,
+    packets: Ints,
+) -> float:
+    """A train leaves in the middle of its slot. A random packet is the earliest of the uniform ones left."""
+    for index in range(packets.shape[1]):
+        number = first + index
+        while covered[slot + 1] <= number:
+            slot += 1
+        if random:
+            _, bits = advance(np.uint64(seed + number) * np.uint64(0x9E3779B97F4A7C15))
+            ahead = (1.0 if number == covered[slot] else ahead) * unit(bits) ** (
+                1 / (covered[slot + 1] - number)
+            )
+        into = int((1 - ahead if random else 0.5) * slot_ns)
+        packets[DUE, index] = base_ns + slot * slot_ns + min(into, slot_ns - 1)
+    return ahead

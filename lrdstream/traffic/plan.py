@@ -12,11 +12,13 @@ import numpy as np
 
 from lrdstream import budget
 from lrdstream.errors import InputError, located
+from lrdstream.estimators.burstiness import span_of, to_scale
 from lrdstream.estimators.logscale import Octaves
 from lrdstream.models import model_class
 from lrdstream.schema import Schema
-from lrdstream.traffic.calibration import Conditions, Recipe, Shape, calibrated
-from lrdstream.traffic.packetizer import Packetizer
+from lrdstream.traffic.calibration import Conditions, Recipe, Shape, within_reach
+from lrdstream.traffic.knobs import turned
+from lrdstream.traffic.packetizer import OnBlock, Packetizer
 from lrdstream.traffic.profile import Profile
 from lrdstream.traffic.scales import deepest_octave, octaves_for
 from lrdstream.traffic.settings import StreamSettings
@@ -25,6 +27,7 @@ from lrdstream.traffic.units import format_duration
 from lrdstream.traffic.workload import Stage, Workload, stage_at
 
 NOTABLE_MISS = 0.02
+NOTABLE_SHARE = 0.05  # of the burstiness
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,13 @@ class Plan:
                 kind.checked_hurst(params, step.hurst)
         hurst = kind.checked_hurst(params, settings.hurst)
         self.target = None if math.isnan(hurst) or self.unpaced else hurst
+        if settings.burstiness and not kind.has_hurst:
+            raise InputError(
+                f"burstiness = {settings.burstiness:g}: {settings.model} has its own; remove the key, "
+                "or take a model with an H, such as onoff"
+            )
+        self.target_burstiness = None if self.unpaced else settings.burstiness
+        self.spacing = settings.spacing or ("random" if kind.whole_packets else "even")
         self.profile = Profile(settings, self.target)
         self._finest = kind.finest_scale(params)
         self.octaves = self._octaves(1.0)
@@ -83,7 +93,9 @@ class Plan:
         parts = settings.flows
         sources = split(max(settings.sources, parts), [1] * parts) if kind.has_sources else [1] * parts
         counts = split(settings.count, sources) if settings.count else [None] * parts
-        stages = {each: self._stages(each / sum(sources), each) for each in set(sources)}
+        # Flows are independent, so their variances add up.
+        each_flow = self.target_burstiness and self.target_burstiness * sum(sources) / math.hypot(*sources)
+        stages = {each: self._stages(each / sum(sources), each, each_flow) for each in set(sources)}
         self.flows = [
             FlowPlan(each / sum(sources), stages[each], count)
             for each, count in zip(sources, counts, strict=True)
@@ -93,12 +105,13 @@ class Plan:
     def _params(self, share: float) -> Schema:
         with located("params."):
             defaults = self._kind.traffic_defaults(self.packets_per_slot * share)
+            defaults |= self._kind.bursty_defaults if self.settings.burstiness else {}
             return self._kind.Params.parse(defaults | self.settings.params | self._loaded)
 
     def _octaves(self, factor: float) -> Octaves:
         return octaves_for(self.settings, self.packets_per_slot * factor / self.settings.flows, self._finest)
 
-    def _stages(self, share: float, sources: int) -> list[Stage]:
+    def _stages(self, share: float, sources: int, burstiness: float | None) -> list[Stage]:
         settings = self.settings
         horizon = round(settings.horizon / settings.slot) if settings.horizon else None
         recipe = Recipe(settings.model, self._params(share), sources, horizon, settings.slot)
@@ -114,11 +127,27 @@ class Plan:
             measurable = octaves[1] <= deepest_octave(settings)
             if not measurable:  # then the work is calibrated as if packets were plentiful
                 octaves, rounding = octaves_for(settings, math.inf), 0
-            shape = calibrated(
-                recipe, Conditions(octaves, rate, rounding, ceiling), target, settings.calibrate
+            conditions = Conditions(
+                octaves,
+                rate,
+                rounding,
+                ceiling,
+                span_of(settings.slot),
+                0 if whole else self.size_cycle.byte_rounding,
+                burstiness and burstiness / self._to_scale(target),
             )
+            if burstiness:  # from the last stage's knobs, so that the model goes on if it can
+                recipe = turned(recipe, conditions, target, settings.calibrate, self._fixed_knobs)
+            shape = within_reach(recipe, conditions, target, settings.calibrate)
             stages.append(Stage(first_slot, target, shape if measurable else replace(shape, expected=None)))
         return stages
+
+    @property
+    def _fixed_knobs(self) -> set[str]:
+        return {*self.settings.params, *self.settings.model_fields_set & {"sources"}}
+
+    def _to_scale(self, hurst: float | None) -> float:
+        return to_scale(self.settings.slot, hurst or 0.5) or 1.0
 
     def _workload(self, index: int, first_slot: int = 0, epoch: float = 0.0) -> Workload:
         flow = self.flows[index]
@@ -156,13 +185,16 @@ class Plan:
             scale = max(scale, before[0] / 2)
         raise InputError("exact_rate = true: this run is too often silent; lengthen it, or change the seed")
 
-    def reseeded(self, seed: int) -> "Plan":
+    def reseeded(self, seed: int, exact: bool = True) -> "Plan":
+        """Without `exact`, it does not take the time to follow `exact_rate`."""
         other = copy.copy(self)
         other.seed = seed
-        other._exact_scales = [other._exact_scale(index) for index in range(len(self._exact_scales))]
+        other._exact_scales = [other._exact_scale(index) for index in range(exact * len(self._exact_scales))]
         return other
 
-    def packetizers(self, first_slot: int = 0, epoch: float | None = None) -> list[Packetizer]:
+    def packetizers(
+        self, first_slot: int = 0, epoch: float | None = None, on_block: OnBlock | None = None
+    ) -> list[Packetizer]:
         """One for each flow. Those that begin at a later slot take a path of their own.
 
         `epoch` is the Unix time of slot 0, for the daily profile: by default `start`, or midnight.
@@ -174,7 +206,12 @@ class Plan:
             workload = self._workload(index, first_slot, epoch)
             if self._exact_scales and first_slot == 0:
                 workload.scale = self._exact_scales[index]
-            made.append(Packetizer(workload.take, self.size_cycle, self.settings.slot_ns, first_slot))
+            spacing = self.spacing, (self.seed * 1025 + index) % 2**63
+            made.append(
+                Packetizer(
+                    workload.take, self.size_cycle, self.settings.slot_ns, first_slot, spacing, on_block
+                )
+            )
         return made
 
     def aims(self, slot: int, epoch: float) -> tuple[float | None, float | None, float | None]:
@@ -185,6 +222,22 @@ class Plan:
         stage = stages[stage_at(stages, slot)]
         factor = 1.0 if self.profile.steady else float(self.profile.factors(np.array([slot + 0.0]), epoch)[0])
         return self.bytes_per_second * factor, stage.target, stage.shape.expected
+
+    def expected_burstiness(self, slot: int = 0) -> float | None:
+        if self.unpaced:
+            return None
+        index = stage_at(self.flows[0].stages, slot)
+        stage = self.flows[0].stages[index]
+        over_span = math.hypot(*(flow.share * flow.stages[index].shape.burstiness for flow in self.flows))
+        return over_span * self._to_scale(stage.target or stage.shape.expected)
+
+    @property
+    def knobs(self) -> dict[str, float]:
+        """As they were turned to meet the burstiness, at the start."""
+        found = {knob.key: knob.value for knob in self.flows[0].shape.model.knobs()}
+        if "sources" in found:
+            found["sources"] = sum(flow.shape.model.sources for flow in self.flows)
+        return found
 
     @property
     def expected(self) -> float | None:
@@ -218,15 +271,36 @@ class Plan:
             notes.append(f"the smallest IMIX size is raised to {settings.sizes.smallest} to fit the header")
         if settings.duration and any(step.at >= settings.duration for step in settings.schedule or ()):
             notes.append("the schedule has steps that come only after the duration is over")
-        if self.unpaced and {"model", "hurst"} & settings.model_fields_set and settings.model != "constant":
-            notes.append("rate = max sends back to back, so the model and hurst have no effect")
+        if (
+            self.unpaced
+            and {"model", "hurst", "burstiness"} & settings.model_fields_set
+            and settings.model != "constant"
+        ):
+            notes.append("rate = max sends back to back, so the model, hurst and burstiness have no effect")
         if self.target and self.octaves[1] > deepest_octave(settings):
             needed = format_duration(2 ** (self.octaves[0] + 7) * settings.slot, 2)
             notes.append(f"at this rate the window is too short to measure H; window = {needed} would do")
         misses = (
             _miss(stage) if settings.calibrate else stage.shape.model.caveat for stage in self.flows[0].stages
         )
-        return notes + [miss for miss in misses if miss][:1]
+        return notes + [miss for miss in misses if miss][:1] + self._burstiness_misses()[:1]
+
+    def _burstiness_misses(self) -> list[str]:
+        settings, target = self.settings, self.target_burstiness
+        expected = (self.expected_burstiness(stage.first_slot) or 0.0 for stage in self.flows[0].stages)
+        cures = [f"leaving {key} unset" for key in self.knobs if key in self._fixed_knobs]
+        cures += ["a higher peak"] * bool(settings.peak) + ["fewer flows"] * (settings.flows > 1)
+        cures += ["a longer horizon"] * bool(settings.horizon)
+        return [
+            f"burstiness {target:g} is out of reach: expect {each:.2g}. Try "
+            + (
+                " or ".join(cures or ["a longer slot"])
+                if each < target
+                else "a higher rate or smaller packets"
+            )
+            for each in expected
+            if target and abs(each / target - 1) > NOTABLE_SHARE
+        ]
 
 
 def _miss(stage: Stage) -> str | None:

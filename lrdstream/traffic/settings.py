@@ -89,10 +89,16 @@ class Measured(Schema):
 class StreamSettings(Measured):
     model: Annotated[str, AfterValidator(_known_model)] = _key("onoff", f"one of {', '.join(REGISTRY)}")
     hurst: float | None = _key(None, "target H, between 0.5 and 1; 0.8 if the model has one")
+    burstiness: float | None = _key(
+        None, "change from one 100 ms to the next, over the mean; 0.34 is like a real LAN", ge=1e-3, le=1000
+    )
     rate: RateField = _key("10Mbit/s", "long-run mean of payload, in bit/s, B/s or pps; max is unpaced")
     size: SizesField = _key(1200, "payload bytes: a number, imix, a range 64..1400 or weights 64:7,1400:1")
     sources: int = _key(32, "independent sources added up, where the model has sources", ge=1, le=100_000)
     params: dict[str, Any] = _key({}, "the model's own parameters")
+    spacing: Literal["even", "random", "trains"] | None = _key(
+        None, "where packets lie within a slot: even, random or trains; random for poisson, else even"
+    )
     calibrate: bool = _key(True, "make the measured H meet the target; off gives the paper's model")
     horizon: Duration | None = _key(
         None, "longest correlation time; with one, long runs settle on their mean"
@@ -233,6 +239,7 @@ class PacerSettings(Schema):
         None, "most threads that send UDP; by default one less than the cores", ge=1, le=256
     )
     cpus: Integers = _key((), "pin those threads to these CPUs, in turn: 2,3")
+    realtime: bool = _key(False, "give those threads real-time priority, while they leave time for others")
 
 
 class Ending(Schema):

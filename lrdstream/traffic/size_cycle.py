@@ -30,6 +30,9 @@ class SizeCycle:
         self.rounding = float(
             share @ (middle**2 + (self.sizes / self.mean) ** 2 / 12) - (share @ middle) ** 2
         )
+        # And how far their bytes do: the credit is uniform up to the size of the packet that is next.
+        relative = self.sizes / self.mean
+        self.byte_rounding = float(share @ relative**2 / 3 - (share @ relative / 2) ** 2)
 
     def bytes_in(self, packets: Ints) -> Ints:
         """The size of the first `packets` packets together."""

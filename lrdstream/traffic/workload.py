@@ -3,12 +3,14 @@
 from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from lrdstream.models.base import Model
 from lrdstream.numerics import Floats
 from lrdstream.traffic.calibration import Shape
-from lrdstream.traffic.ceiling import noisy
+from lrdstream.traffic.ceiling import diluted, noisy
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,11 @@ class Stage:
 
 def stage_at(stages: list[Stage], slot: int) -> int:
     return max(bisect_right(stages, slot, key=lambda stage: stage.first_slot) - 1, 0)
+
+
+def _differ(one: Model[Any], other: Model[Any]) -> bool:
+    other_hurst = one.hurst != other.hurst and not np.isnan(other.hurst)
+    return other_hurst or (one.sources, one.params) != (other.sources, other.params)
 
 
 class Workload:
@@ -47,7 +54,7 @@ class Workload:
         ):
             return np.concatenate([self.take(left), self.take(slots - left)])
         shape = self._stages[index].shape
-        if shape.model.hurst != self._law.hurst and not np.isnan(self._law.hurst):
+        if shape.model is not self._law and _differ(shape.model, self._law):
             self._law, self._model = shape.model, shape.model.twin(self._seed.spawn(1)[0])
 
         model = self._model
@@ -56,7 +63,7 @@ class Workload:
         if model.whole_packets and self._factors:  # scaled, Poisson counts would no longer be Poisson
             work = self._rng.poisson(model.mean * factors) / (model.mean * np.maximum(factors, 1e-300))
         else:
-            work = noisy(model.take(slots) / model.mean, shape.noise, self._rng)
+            work = noisy(diluted(model.take(slots) / model.mean, shape.depth), shape.noise, self._rng)
         work *= self.scale * shape.gain
         if shape.ceiling:
             np.minimum(work, shape.ceiling, out=work)

@@ -142,3 +142,13 @@ tests:
           - exp_labels: {instance: "a:9753", severity: warning}
             exp_annotations: {summary: "The daemon at a:9753 refused its config file, and runs the old one"}
       - {eval_time: 11m, alertname: LrdstreamReloadFailed, exp_alerts: []}
+  - interval: 30s
+    input_series:
+      - {series: 'lrdstream_stream_distorted{stream="good"}', values: 0 1 0x10}
+      - {series: 'lrdstream_stream_distorted{stream="late"}', values: 0 1x11}
+    alert_rule_test:
+      - eval_time: 4m
+        alertname: LrdstreamDistorted
+        exp_alerts:
+          - exp_labels: {severity: warning, stream: late}
+            exp_annotations: {summary: Late packets have moved the H or burstiness of stream late}

@@ -233,7 +233,9 @@ def local(tmp_path_factory):
     """A run with no scheduler: its controller, and the address of its metrics."""
     path, listen = tmp_path_factory.mktemp("local") / "c.toml", f"127.0.0.1:{free_port()}"
     config = CONFIG.format(duration="10min", far="127.0.0.1").replace("5001", str(free_port()))
-    path.write_text(config.replace('"c"', '"b"'))
+    path.write_text(
+        config.replace('"c"', '"b"').replace("[streams.load]", "[streams.load]\nburstiness = 0.2")
+    )
     command = [sys.executable, SPY, "fleet", "run", path, "--listen", listen, "--wait", "90s", "--json"]
     with Process(*command, start_new_session=True).wait_for("starting") as controller:
         yield controller, f"http://{listen}"

@@ -7,7 +7,7 @@ from lrdstream.fleet.total import Total
 from lrdstream.traffic.plan import Plan
 from lrdstream.traffic.series import Series
 from lrdstream.traffic.settings import StreamSettings
-from tests.support import haar_hurst
+from tests.support import allan_burstiness, haar_hurst
 
 
 @pytest.mark.parametrize("model", ["onoff", "fgn"])
@@ -24,10 +24,19 @@ def test_shares_are_independent_and_add_up_to_the_rate_and_h(model):
     total = Total(stream, 1, {str(host): (4, 12) for host in range(3)})
     for host, piece in enumerate((1000, 4096, 50_000)):
         for first in range(0, 2**18, piece):
-            total.add(str(host), first, counts[host, first : first + piece])
+            total.add(str(host), first, np.outer([1, 1200], counts[host, first : first + piece]))
     measured = total._meter.hurst()["measured"]
     assert measured == pytest.approx(haar_hurst(counts.sum(axis=0)), abs=0.002)
     assert measured == pytest.approx(0.7, abs=0.03)
+    assert total._meter.burstiness()["measured"] == pytest.approx(
+        allan_burstiness(counts.sum(axis=0)), rel=1e-3
+    )
+
+
+def test_the_sum_has_the_burstiness_asked_for():
+    shares = shares_of(StreamSettings.parse({"hurst": 0.7, "burstiness": 0.3}), 3, seed=1)
+    counts = sum(Series(Plan(share)).counts(2**19)[0] for share in shares)
+    assert allan_burstiness(counts) == pytest.approx(0.3, rel=0.1)
 
 
 def test_schedule_peak_and_count_are_divided_too():

@@ -252,6 +252,7 @@ def test_a_black_hole_makes_a_connection_unhealthy_until_it_resumes(path, scheme
     with running(path, "--size", 1400, url=f"{scheme}://{path.far.ip}:5001") as run:
         path.rule("tcp dport 5001")
         until(lambda: any(report["skipped"] and not report["healthy"] for report in run.near.reports()))
+        run.near.wait_for("nothing is being acknowledged")
         path.rule()
         run.flows_again()
         _, flow = run.end()

@@ -43,13 +43,15 @@ function showTabs() {
 }
 
 function showOverview(stream) {
-  const { settings, hurst, target_bytes_per_second: target } = stream;
+  const { settings, hurst, burstiness, target_bytes_per_second: target } = stream;
   const texts = {
     name: stream.name,
     about: `${settings.model ?? "onoff"} → ${settings.to ?? "WebSocket subscribers"}`,
     "rate-now": format.bitRate(stream.bytes_per_second),
     "hurst-now": format.hurst(hurst.measured),
     "hurst-error": hurst.measured == null ? "not enough data yet" : `± ${format.hurst(hurst.high - hurst.measured)}`,
+    "burstiness-now": format.hurst(burstiness.measured),
+    "burstiness-expected": burstiness.expected == null ? "" : `expected ${format.hurst(burstiness.expected)}`,
     packets: format.count(stream.packets),
     unsent: format.count(stream.skipped + stream.failed),
     errors: format.count(stream.errors),
@@ -67,9 +69,14 @@ function showOverview(stream) {
     texts["hurst-target"] = hurst.target == null ? "none for this model" : format.hurst(hurst.target);
     $("hurst").value = hurst.target ?? 0;
   }
+  if (held !== "burstiness") {
+    texts["burstiness-target"] = burstiness.target == null ? "the model's own" : format.hurst(burstiness.target);
+    $("burstiness").value = burstiness.target ?? burstiness.expected ?? 0;
+  }
   for (const [id, text] of Object.entries(texts)) $(id).textContent = text;
   const live = ["running", "paused"].includes(stream.state);
   [$("pause").disabled, $("rate").disabled, $("hurst").disabled] = [!live, !live, !live || hurst.target == null];
+  $("burstiness").disabled = $("hurst").disabled;
   const notes = [Date.now() < refusal.until && refusal.text, !stream.healthy && stream.last_error, ...stream.warnings].filter(Boolean);
   Object.assign($("notice"), { textContent: notes.join("\n"), hidden: !notes.length });
 }
@@ -80,7 +87,7 @@ function showFlows(receivers) {
       name,
       flow.flow,
       format.bitRate(flow.bytes_per_second),
-      format.hurst(flow.hurst.measured),
+      ...[flow.hurst.measured, flow.burstiness.measured].map(format.hurst),
       ...[flow.packets, flow.lost, flow.reordered].map(format.count),
       format.duration(flow.jitter_seconds),
     ]),
@@ -129,9 +136,11 @@ function setTheme(theme) {
 }
 
 $("rate").oninput = () => ((held = "rate"), ($("rate-target").value = format.si(sliderRate(), "bit/s")));
-$("hurst").oninput = () => ((held = "hurst"), ($("hurst-target").value = format.hurst($("hurst").valueAsNumber)));
 $("rate").onchange = () => change("PATCH", "", { rate: format.si(sliderRate(), "bit/s").replace(" ", "") });
-$("hurst").onchange = () => change("PATCH", "", { hurst: $("hurst").valueAsNumber });
+for (const key of ["hurst", "burstiness"]) {
+  $(key).oninput = () => ((held = key), ($(`${key}-target`).value = format.hurst($(key).valueAsNumber)));
+  $(key).onchange = () => change("PATCH", "", { [key]: $(key).valueAsNumber });
+}
 $("pause").onclick = () => change("POST", current().state === "paused" ? "/resume" : "/pause");
 $("delete").onclick = () => confirm(`Delete the stream ${current().name}?`) && change("DELETE", "");
 $("add").onclick = () => openForm(current()).catch(complain);

@@ -24,7 +24,7 @@ function parameterField([name, { description, default: preset, enum: choices }])
 function showModel() {
   const model = models.find(({ name }) => name === fields.model.value);
   $("summary").textContent = model.summary;
-  fields.hurst.disabled = !model.has_hurst;
+  fields.hurst.disabled = fields.burstiness.disabled = !model.has_hurst;
   $("params").replaceChildren(...Object.entries(model.params).filter(([name]) => name !== "file").map(parameterField));
 }
 

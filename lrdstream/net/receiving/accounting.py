@@ -29,8 +29,8 @@ OPEN_NS, LATEST_SLOT = 12, 13  # when the first of its open slots begins, and th
 OVERFLOWED, UNHEARD = 14, 15  # missing, and not the path's doing
 EXCUSED = 16  # how many of the next gap's packets this receiver may have ignored
 DROPS = 17  # the socket's count of drops, as the newest packet found it
-LATEST_REORDER, LONGEST_STALL, GAPS = range(18, 21)  # nanoseconds, and rows in use
-COUNTERS = 21
+LATEST_REORDER, LONGEST_STALL, LONGEST_SILENCE, GAPS = range(18, 22)  # nanoseconds, and rows in use
+COUNTERS = 22
 JITTER, TRANSIT, DELAY_SUM, DELAY_LEAST, DELAY_MOST = range(5)  # nanoseconds
 DELAYS = 5
 # A gap that a late packet may still fill: its sequence numbers, how many of them are not lost, and
@@ -106,15 +106,19 @@ def account(
             return index, GAPS_FULL, row
 
         count = 1 + more if ahead > 0 else 1
-        slots[row, slot] += count
+        slots[row, slot, 0] += count
+        slots[row, slot, 1] += size * count
         flow[LATEST_SLOT] = max(flow[LATEST_SLOT], slot)
         flow[PACKETS] += count
         flow[BYTES] += size * count
         transit, delay = float(record[ARRIVAL] - record[SENT]), delays[row]
         if ahead > 0:
             drops = record[SEQUENCE] >> DROPS_SHIFT
+            explained = flow[OVERFLOWED] + flow[UNHEARD]
             if ahead > 1:
                 _open_gap(flow, gaps[row], shared, ahead - 1, (drops - flow[DROPS]) % 2**32, record[ARRIVAL])
+            if 2 * (flow[OVERFLOWED] + flow[UNHEARD] - explained) < ahead:  # or it was we who were away
+                flow[LONGEST_SILENCE] = max(flow[LONGEST_SILENCE], record[ARRIVAL] - flow[NEWEST_NS])
             flow[PROMISED], flow[DROPS], flow[EXCUSED] = record[FOLLOW], drops, 0
             held_up = (record[ARRIVAL] - flow[NEWEST_NS]) - max(record[SENT] - flow[NEWEST_SENT], 0)
             flow[LONGEST_STALL] = max(flow[LONGEST_STALL], held_up)

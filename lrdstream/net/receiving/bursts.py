@@ -35,6 +35,7 @@ class Bursts:
     outage_ns: int = 0
     longest_outage_ns: int = 0
     longest_outage_start: float | None = None
+    longest_unknown: bool = False
     recent: deque[Burst] = field(default_factory=lambda: deque(maxlen=RECENT))
 
     def copy(self) -> "Bursts":
@@ -42,7 +43,9 @@ class Bursts:
 
     def add(self, gaps: Ints) -> None:
         """Gaps that will stay as they are, in order."""
-        gaps = gaps[lost_in(gaps) > 0]
+        # In a gap that is mostly our own doing, the lost packets need not have been in a row.
+        self.count += int(np.count_nonzero((lost_in(gaps) > 0) & (lost_in(gaps) <= gaps[:, GAP_EXPLAINED])))
+        gaps = gaps[lost_in(gaps) > gaps[:, GAP_EXPLAINED]]
         if not len(gaps):
             return
         lost, starts = lost_in(gaps), gaps[:, GAP_BEFORE_NS]
@@ -60,6 +63,14 @@ class Bursts:
             self.outages, self.outage_ns = self.outages + 1, self.outage_ns + silence
             if silence > self.longest_outage_ns:
                 self.longest_outage_ns, self.longest_outage_start = silence, outage["start_time"]
+
+    def add_open_ended(self, packets: int, start_ns: int, spacing_ns: float) -> None:
+        """At one end of a flow, where only the flow's pace hints at its length."""
+        self.add_one(one := burst(packets, start_ns, None))
+        if packets >= OUTAGE_PACKETS and packets * spacing_ns >= OUTAGE_NS:
+            self.recent.append(one)
+            self.outages += 1
+            self.longest_unknown |= packets * spacing_ns > self.longest_outage_ns
 
     def add_one(self, one: Burst) -> None:
         self.count += 1

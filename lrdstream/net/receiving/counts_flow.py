@@ -50,7 +50,7 @@ class CountsFlow(Flow):
                 self._holes.append(range(self._next_slot, slots.start))
             self._next_slot, self._unsent, self._origin = slots.stop, message.unsent_slots, message.origin
             self.counters[a.EXCUSED] = 0
-            self.meter.add(packets)
+            self.meter.add(packets, sizes)
         elif hole := next((hole for hole in self._holes if slots[0] in hole and slots[-1] in hole), None):
             self._holes.remove(hole)
             self._holes += filter(None, (range(hole.start, slots.start), range(slots.stop, hole.stop)))

@@ -15,7 +15,7 @@ from lrdstream.net import clock
 from lrdstream.net.clock import MILLISECOND, SECOND
 from lrdstream.net.meter import RATE_SPAN, Meter
 from lrdstream.net.receiving import accounting as a
-from lrdstream.net.receiving.bursts import Bursts, burst, lost_in
+from lrdstream.net.receiving.bursts import Bursts, lost_in
 from lrdstream.net.receiving.inbox import Arrival
 from lrdstream.net.reports import FlowReport
 from lrdstream.numerics import Bytes, Floats, Ints
@@ -35,7 +35,7 @@ class Rows(NamedTuple):
     delays: Floats
     seen: Bytes
     gaps: Ints
-    slots: Ints
+    slots: Ints  # packets and bytes
 
 
 class Flow:
@@ -79,7 +79,11 @@ class Flow:
         assert self.meter
         self.tend(now)
         self.close_gaps(len(self._open_gaps))
-        self._last_hurst, self.meter = self.meter.hurst(), None
+        self._last_hurst, self._last_burstiness, self.meter = (
+            self.meter.hurst(),
+            self.meter.burstiness(),
+            None,
+        )
         self.counters, self._delays, self._gaps = (
             self.counters.copy(),
             self._delays.copy(),
@@ -119,12 +123,12 @@ class Flow:
         held = min(count, a.OPEN_SLOTS)
         if held <= 0:
             return
-        self.meter.add(self._slots[:held])
+        self.meter.add(*self._slots[:held].T)
         self._slots[: a.OPEN_SLOTS - held] = self._slots[held:]
         self._slots[a.OPEN_SLOTS - held :] = 0
         silence = min(count - held, self.meter.settings.window_slots)
         for start in range(0, silence, 2**16):
-            self.meter.add(np.zeros(min(silence - start, 2**16), np.int64))
+            self.meter.add(*np.zeros((2, min(silence - start, 2**16)), np.int64))
         self.counters[a.OPEN_NS] += count * slot_ns
         self.counters[a.LATEST_SLOT] = 0
 
@@ -200,13 +204,14 @@ class Flow:
             return self._head
         return min(self._sure_head or 0, self._head)
 
-    def _recent_delay(self) -> float:
+    def _recent_delay(self) -> float | None:
         packets = self.packets - self._recent_delays[0][1] if self._recent_delays else 0
         if not packets:
-            return float(self._delays[a.TRANSIT])
+            return None
         return (
             float(sum(each[2] for each in list(self._recent_delays)[1:]) + self._delays[a.DELAY_SUM])
             / packets
+            / SECOND
         )
 
     def report(self, now: int, final: bool = False, overflowed_tail: int = 0) -> FlowReport:
@@ -220,7 +225,7 @@ class Flow:
         bursts.add(self._open_gaps[:sure])
         for packets, start in ((head, c[a.FIRST_NS]), (tail, c[a.LAST_NS])):
             if packets:
-                bursts.add_one(burst(packets, start, None))
+                bursts.add_open_ended(packets, start, self._spacing)
         packet_rate, byte_rate = self.meter.rates if self.meter else (0.0, 0.0)
         seconds = (c[a.LAST_NS] - c[a.FIRST_NS]) / SECOND
         return {
@@ -247,8 +252,9 @@ class Flow:
             "outages": bursts.outages,
             "settled_outages": self._bursts.outages,
             "outage_seconds": bursts.outage_ns / SECOND,
-            "longest_outage_seconds": bursts.longest_outage_ns / SECOND,
-            "longest_outage_start": bursts.longest_outage_start,
+            "longest_outage_seconds": None if bursts.longest_unknown else bursts.longest_outage_ns / SECOND,
+            "longest_outage_start": None if bursts.longest_unknown else bursts.longest_outage_start,
+            "longest_silence_seconds": c[a.LONGEST_SILENCE] / SECOND,
             "recent_outages": list(bursts.recent),
             "longest_stall_seconds": c[a.LONGEST_STALL] / SECOND,
             "jitter_seconds": delays[a.JITTER],
@@ -257,6 +263,7 @@ class Flow:
                 "min": delays[a.DELAY_LEAST],
                 "max": delays[a.DELAY_MOST],
             },
-            "recent_delay_seconds": self._recent_delay() / SECOND,
+            "recent_delay_seconds": self._recent_delay(),
             "hurst": self.meter.hurst() if self.meter else self._last_hurst,
+            "burstiness": self.meter.burstiness() if self.meter else self._last_burstiness,
         }

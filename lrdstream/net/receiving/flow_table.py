@@ -31,7 +31,7 @@ class FlowTable:
             np.zeros((size, a.DELAYS)),
             paged_zeros((size, a.REMEMBERED // 8), np.uint8),
             paged_zeros((size, a.OPEN_GAPS, a.GAP_FIELDS), np.int64),
-            paged_zeros((size, a.OPEN_SLOTS), np.int64),
+            paged_zeros((size, a.OPEN_SLOTS, 2), np.int64),
         )
         self._shared = np.zeros(a.SHARED, np.int64)
         self._free = list(reversed(range(size)))

@@ -13,7 +13,7 @@ import numpy as np
 from lrdstream.errors import HostError, InputError
 from lrdstream.net import clock, libc, wire
 from lrdstream.net.memory import publish, read
-from lrdstream.net.sending import icmp, pacer_loop
+from lrdstream.net.sending import icmp, pacer_loop, priority
 from lrdstream.net.sending.outbox import Outbox, wipe
 from lrdstream.net.sending.pacer_loop import HEARTBEAT, STOP, USED
 from lrdstream.traffic.settings import PacerSettings
@@ -27,7 +27,8 @@ STUCK_AFTER = 2 * clock.SECOND
 class Pacer:
     """One thread that sends the UDP packets of many flows on time."""
 
-    def __init__(self, cpu: int | None = None) -> None:
+    def __init__(self, cpu: int | None = None, realtime: bool = False) -> None:
+        self._realtime, self._governor = realtime, priority.new_governor(realtime)
         self.loads: dict[int, float] = {}  # packets a second, by place
         self._control = np.zeros(3, np.int64)
         self._table = np.zeros(MOST_FLOWS, np.int64)
@@ -70,12 +71,14 @@ class Pacer:
 
     def _run_tuned(self) -> None:
         libc.ask_for_short_turns(threading.get_native_id())
-        pacer_loop.run(self._control, self._table, *pacer_loop.workspace(MOST_FLOWS))
+        pacer_loop.run(self._control, self._table, self._governor, *pacer_loop.workspace(MOST_FLOWS))
 
     def _run_plain(self) -> None:
         buffer, sizes, scratch = np.zeros(2**16, np.uint8), np.zeros(1, np.int64), icmp.scratch()
         while not read(self._control, STOP):
             publish(self._control, HEARTBEAT, clock.now())
+            if self._realtime:
+                priority.govern(self._governor, clock.now())
             wake = clock.now() + pacer_loop.SCAN
             for place, (box, sock) in self._served.copy().items():
                 if not read(self._table, place):
@@ -106,7 +109,9 @@ class Pacers:
         cores = usable_cpus()
         for cpu in set(settings.cpus) - cores:
             raise HostError(f"cpus = {cpu}: this process may run on {', '.join(map(str, sorted(cores)))}")
-        self._cpus = settings.cpus
+        if settings.realtime:
+            priority.require_privilege()
+        self._cpus, self._realtime = settings.cpus, settings.realtime
         # One core is left for the event loop, which feeds them.
         self._most = settings.threads or len(settings.cpus) or min(max(len(cores) - 1, 1), MOST_THREADS)
         self._pacers: list[Pacer] = []
@@ -118,7 +123,7 @@ class Pacers:
     def choose(self) -> Pacer:
         if len(self._pacers) < self._most and all(pacer.loads for pacer in self._pacers):
             self._pacers.append(
-                Pacer(self._cpus[len(self._pacers) % len(self._cpus)] if self._cpus else None)
+                Pacer(self._cpus[len(self._pacers) % len(self._cpus)] if self._cpus else None, self._realtime)
             )
         return min(self._pacers, key=lambda pacer: sum(pacer.loads.values()))
 
@@ -134,8 +139,10 @@ def usable_cpus() -> set[int]:
 def compile_pacer() -> None:
     if libc.tuned():
         stopped = np.ones(3, np.int64)
-        pacer_loop.run(stopped, stopped, *pacer_loop.workspace(1))
+        pacer_loop.run(stopped, stopped, priority.new_governor(False), *pacer_loop.workspace(1))
     else:
+        if libc.available():
+            priority.govern(priority.new_governor(False), 0)
         box = Outbox(0)
         box.refused(errno.EAGAIN, 0)
         box.aim(-1, 1 if libc.available() else -1, wire.NOWHERE, False, False)

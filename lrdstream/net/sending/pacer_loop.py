@@ -14,6 +14,7 @@ from lrdstream.net.libc import MONOTONIC, REALTIME, sleep_until, time_on
 from lrdstream.net.memory import acquire, release, words_at
 from lrdstream.net.sending import icmp, outbox
 from lrdstream.net.sending.outbox import WORDS, next_due, read_icmp_errors, refused, settle, stage, wipe
+from lrdstream.net.sending.priority import govern
 from lrdstream.numerics import Bytes, Ints, inlined, kernel
 
 SCAN = 10 * MILLISECOND
@@ -46,6 +47,7 @@ _BASE, _LENGTH, _CONTROL, _SEGMENT_SIZE, _PACKETS = 0, 1, 2, 4, 5
 def run(
     control: Ints,
     table: Ints,
+    governor: Ints,
     heap: Ints,
     buffer: Bytes,
     sizes: Ints,
@@ -58,6 +60,7 @@ def run(
         if control[HEARTBEAT] == 0:
             libc.prctl(libc.PR_SET_TIMERSLACK, 1, 0, 0, 0)
         release(control, HEARTBEAT, now)
+        govern(governor, now)
         next_scan = now + SCAN
         held = 0
         for place in range(acquire(control, USED)):

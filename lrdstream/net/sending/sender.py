@@ -110,6 +110,8 @@ class ConnectedSender(Sender):
 
     def warnings(self) -> Iterator[str]:
         yield from self._channel.warnings
+        if self.stalled:
+            yield "nothing is being acknowledged: the path is down, or the peer has stopped reading"
 
     def tend(self, now: int) -> None:
         line, settings = self._reconnector, self.settings

@@ -123,3 +123,25 @@ def test_packets_booked_as_a_run_give_the_figures_of_single_ones(seed):
         together.wait(0)
     keys = ("packets", "bytes", "lost", "reordered", "duplicates", "loss_bursts", "jitter_seconds")
     assert together.figures(*keys)[0] == pytest.approx(singly.figures(*keys)[0], rel=1e-9)
+
+
+def test_a_sender_s_silence_has_its_length_and_leaves_no_recent_delay():
+    listener = Listener().count(range(100))
+    for _ in range(12):
+        listener.wait(SECOND // 4)
+    assert listener.figures("recent_delay_seconds", final=False) == [(None,)]
+    listener.count(range(100, 200))
+    assert listener.figures("longest_silence_seconds", "outages", "lost") == [(3.001, 0, 0)]
+
+
+def test_a_gap_that_is_mostly_overflow_is_no_outage():
+    listener = Listener().count(range(100))
+    listener.table.note_overflow(980, 980, listener.now)
+    listener.hear(native(1100), after=SECOND, drops=980)
+    keys = ("lost", "overflowed", "outages", "longest_burst", "longest_silence_seconds")
+    assert listener.figures(*keys) == [(20, 980, 0, None, 0.001)]
+
+
+def test_an_outage_that_lasts_to_the_end_counts_and_has_no_length():
+    listener = Listener().count(range(100)).count([100], follow=2000).wait(3 * SECOND)
+    assert listener.figures("lost", "outages", "longest_outage_seconds") == [(2000, 1, None)]
