@@ -28,6 +28,7 @@ CATCH_UP = 100 * MILLISECOND  # a packet later than this is skipped
 # After a stall, the backlog is played at one and a half times its speed. Sent in one burst, a single
 # 60 ms stall would overflow queues, and lower the H of a 30 s run by 0.06.
 STALL = 2 * MILLISECOND
+BRIEF_STALL = 40_000  # for a precise flow that was on time; without it, short gaps would be too many
 SEGMENTS = 127  # packets in one message: Linux takes 128, but the first release would misread so many
 RETRY = 100_000  # after a full socket buffer
 OUTCOME = 2  # row of a chunk: when the packet left, or one of these
@@ -276,6 +277,8 @@ def stage(words: Ints, now: int, wall: int, buffer: Bytes, sizes: Ints) -> int:
     due, size = waiting(words, DUE), waiting(words, SIZE)
     if now - next_due(words) > STALL:
         words[RESUMED_AT], words[RESUMED_FROM] = now, due[0] + STALL // 2
+    elif words[PRECISE] and now - due[0] > BRIEF_STALL and next_due(words) == due[0]:
+        words[RESUMED_AT], words[RESUMED_FROM] = now, due[0]
     reached = min(now, words[RESUMED_FROM] + (now - words[RESUMED_AT] + 1) * 3 // 2)
     most = min(len(due), len(sizes), words[LIMIT] - words[ATTEMPTS])
     to = words[TO : TO + 4]
