@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# The experiment of docs/testbed.md: Poisson and H = 0.9 at the same mean, through the same bottleneck.
+# The experiment of docs/testbed.md: streams of one mean through one bottleneck.
 # It makes three network namespaces, so it needs root, and removes them when it ends.
 set -euo pipefail
 read -ra lrdstream <<<"${LRDSTREAM:-lrdstream}"
@@ -18,7 +18,11 @@ for host in $near $far; do ip -n $host link set eth0 up; done
 # 10 Mbit/s with room for 50 packets.
 tc -n $router qdisc add dev right root tbf rate 10mbit burst 5000 limit 62100
 
-for model in "poisson" "onoff --hurst 0.9 --sources 8"; do
+models=("poisson")
+for hurst in ${HURSTS:-0.6 0.9}; do
+    for burstiness in ${BURSTINESSES:-0.15 0.34}; do models+=("onoff --hurst $hurst --burstiness $burstiness"); done
+done
+for model in "${models[@]}"; do
     echo "== $model"
     ip netns exec $far "${lrdstream[@]}" receive udp://198.18.0.2:5001 "${flags[@]}" >"$log" 2>&1 &
     until grep -q listening "$log"; do kill -0 $!; sleep 0.1; done

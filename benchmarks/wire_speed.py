@@ -25,7 +25,7 @@ from benchmarks.harness import (
     ratio,
     running,
 )
-from lrdstream.net.libc import SO_TIMESTAMPNS
+from lrdstream.net.clock import SO_TIMESTAMPNS
 
 SECONDS = 1.5  # measured; each sender is bounded a little beyond it
 OURS = " ".join(LRDSTREAM) + " send udp://127.0.0.1:{port} --duration 6s "

@@ -22,6 +22,13 @@ groups:
         annotations:
           summary: "The H of stream {{ $labels.stream }}{{ with $labels.host }} on host {{ . }}{{ end }} is not the one expected"
 
+      - alert: LrdstreamDistorted
+        expr: lrdstream_stream_distorted == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "Late packets have moved the H or burstiness of stream {{ $labels.stream }}{{ with $labels.host }} on host {{ . }}{{ end }}"
+
       - alert: LrdstreamLoss
         expr: rate(lrdstream_lost_packets_total[5m]) > 0.001 * rate(lrdstream_received_packets_total[5m])
         for: 5m

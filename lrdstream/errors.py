@@ -13,6 +13,12 @@ class HostError(InputError):
     """The settings are sound, but this host cannot follow them now. Another host might."""
 
 
+class RefusedError(InputError):
+    """A request that is beyond a limit, or may not be made. Over HTTP it has a status of its own."""
+
+    status = 403
+
+
 class RunError(Exception):
     """The settings were sound, but the run could not take place."""
 

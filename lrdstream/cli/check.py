@@ -2,7 +2,7 @@ from pathlib import Path
 
 import click
 
-from lrdstream.cli import options, output
+from lrdstream.cli import options, output, summaries
 from lrdstream.errors import located
 
 MOST_TRIED = 100  # streams whose queue is worked out
@@ -27,7 +27,10 @@ def command(path: Path, as_json: bool) -> None:
     lines, streams = [], []
     for index, (name, plan) in enumerate(rehearsal.plans.items()):
         ahead = outlook(plan) if index < MOST_TRIED else None
-        lines += [*output.plan_lines(name, plan, ahead), *(f"  warning: {text}" for text in plan.warnings())]
+        lines += [
+            *summaries.plan_lines(name, plan, ahead),
+            *(f"  warning: {text}" for text in plan.warnings()),
+        ]
         streams.append(
             {
                 "name": name,

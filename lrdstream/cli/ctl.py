@@ -2,6 +2,7 @@ import functools
 import http.client
 import json
 import ssl
+import time
 import urllib.error
 import urllib.request
 from collections.abc import Callable
@@ -12,10 +13,10 @@ from urllib.parse import quote
 
 import click
 
-from lrdstream.cli import options, output
+from lrdstream.cli import options, output, summaries
 from lrdstream.daemon.reload_socket import request_reload
-from lrdstream.daemon.token import find_token
 from lrdstream.engine.reports import StreamReport
+from lrdstream.engine.token import find_token
 from lrdstream.errors import InputError
 from lrdstream.net.reports import ReceiverReport
 
@@ -67,13 +68,13 @@ class _Client:
 
 
 def _stream_line(report: StreamReport) -> str:
-    return f"{report['name']:<16}{report['state']:<9}{output.stream_line(report)}"
+    return f"{report['name']:<16}{report['state']:<9}{summaries.stream_line(report)}"
 
 
 def _receiver_lines(report: ReceiverReport) -> list[str]:
     return [
         f"{report['name']:<16}{report['listen']}",
-        *(f"  {output.flow_line(flow)}" for flow in report["flows"]),
+        *(f"  {summaries.flow_line(flow, time.time())}" for flow in report["flows"]),
     ]
 
 
@@ -141,7 +142,7 @@ def show(client: _Client, name: str, receiver: bool) -> None:
     settings = " ".join(f"{key}={value}" for key, value in report["settings"].items())
     output.show(
         report,
-        [*(output.receiver_summary if receiver else output.stream_summary)(report), settings],
+        [*(summaries.receiver_summary if receiver else summaries.stream_summary)(report), settings],
         client.as_json,
     )
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 from pydantic import Field
 
-from lrdstream.cli import options, output
+from lrdstream.cli import options, output, summaries
 from lrdstream.cli.foreground import every, run_until_signal
 from lrdstream.engine.reports import nothing_left
 from lrdstream.errors import InputError, RunError
@@ -99,14 +99,19 @@ def run(
     totals = experiment.report()["streams"] if experiment else []
     if totals and all(nothing_left(each["packets"], each["due"], each["errors"]) for each in totals):
         raise RunError(f"nothing could be sent: {totals[0]['last_error'] or 'the hosts fell behind'}")
+    hosts = experiment.report()["hosts"] if experiment else []
+    parts = [(host["name"], each) for host in hosts for each in (*host["streams"], *host["receivers"])]
+    output.insist(
+        [f"{each['name']} on {host}: {text}" for host, each in parts for text in each.get("unmet", [])]
+    )
 
 
 def _live_lines(report: FleetReport) -> Iterator[str]:
     for total in report["streams"]:
-        yield f"{total['name']:<16}{output.stream_line(total)}"
+        yield f"{total['name']:<16}{summaries.stream_line(total)}"
         for host in report["hosts"] if len(report["hosts"]) <= MOST_HOSTS_SHOWN else ():
             for share in (each for each in host["streams"] if each["name"] == total["name"]):
-                yield f"  {host['name']:<14}{output.stream_line(share) if host['up'] else 'lost'}"
+                yield f"  {host['name']:<14}{summaries.stream_line(share) if host['up'] else 'lost'}"
     if any(host["receivers"] for host in report["hosts"]):
         yield _received(report)
 
@@ -121,8 +126,8 @@ def _summary(report: FleetReport) -> Iterator[str]:
         clock = f"clock {offset:+.1f} ±{uncertainty:.1f} ms from ours"
         lost = "" if host["up"] else f"; LOST, so these are its last figures: {host['lost_because']}"
         yield f"\n== host {host['name']}: {clock}{lost}"
-        yield from (line for stream in host["streams"] for line in output.stream_summary(stream))
-        yield from (line for each in host["receivers"] for line in output.receiver_summary(each))
+        yield from (line for stream in host["streams"] for line in summaries.stream_summary(stream))
+        yield from (line for each in host["receivers"] for line in summaries.receiver_summary(each))
     yield "\n== all hosts"
-    yield from (line for total in report["streams"] for line in output.stream_summary(total))
+    yield from (line for total in report["streams"] for line in summaries.stream_summary(total))
     yield _received(report)

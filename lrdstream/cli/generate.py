@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from lrdstream.cli import options, output
+from lrdstream.cli import options, output, summaries
 from lrdstream.cli.progress import Progress
 from lrdstream.engine.reports import Burstiness, Hurst
 from lrdstream.errors import InputError
@@ -24,7 +24,7 @@ from lrdstream.traffic.settings import TRANSPORT_KEYS, StreamSettings
     metavar="FILE",
     help="A .npy, .csv, .txt or .pcap file, or - (default).",
 )
-@options.flags_of(StreamSettings, leave_out=TRANSPORT_KEYS - {"to", "wire", "dscp", "ecn", "ttl"})
+@options.flags_of(StreamSettings, leave_out=TRANSPORT_KEYS - {"to", "wire", "dscp", "ecn", "ttl", "payload"})
 @options.config_flags
 @options.json_flag
 def command(slots: int | None, target: str, as_json: bool, **flags: Any) -> None:
@@ -79,8 +79,8 @@ def command(slots: int | None, target: str, as_json: bool, **flags: Any) -> None
     _, target_hurst, expected = plan.aims(report["slots"], 0)
     hurst: Hurst = {"target": target_hurst, "expected": expected, "planned": None, **meter.hurst()}
     output.note(f"wrote {report['slots']:,} slots, {report['packets']:,} packets; seed {plan.seed}")
-    output.note(output.hurst_row(hurst))
+    output.note(summaries.hurst_row(hurst))
     aims = plan.target_burstiness, plan.expected_burstiness(report["slots"])
     burstiness: Burstiness = {"target": aims[0], "expected": aims[1], "planned": None, **meter.burstiness()}
-    output.note(output.burstiness_row(burstiness))
+    output.note(summaries.burstiness_row(burstiness))
     output.show({**report, "seed": plan.seed, "hurst": hurst, "burstiness": burstiness}, [], as_json)

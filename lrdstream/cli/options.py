@@ -11,10 +11,39 @@ from pydantic_core import PydanticUndefined
 from lrdstream.errors import InputError, suggest
 from lrdstream.schema import Schema
 from lrdstream.traffic.settings import Measured, StreamSettings
+from lrdstream.traffic.units import parse_duration
 
 F = TypeVar("F", bound=Callable[..., Any])
 FILE = click.Path(path_type=Path, readable=False)
 json_flag = click.option("--json", "as_json", is_flag=True, help="Write one JSON object a line.")
+
+
+def watching_flags(function: F) -> F:
+    """Those that `send` and `receive` share."""
+    for option in (
+        click.option(
+            "--report",
+            "page_path",
+            type=FILE,
+            metavar="FILE.html",
+            help="Write a page with charts at the end.",
+        ),
+        click.option(
+            "--log", "log_path", type=FILE, metavar="FILE", help="Write a CSV row for each packet received."
+        ),
+        click.option("--interval", default="1s", metavar="TIME", show_default=True, help="Between reports."),
+    ):
+        function = option(function)
+    return function
+
+
+def interval_of(text: str) -> float:
+    try:
+        if (seconds := parse_duration(text)) >= 0.1:
+            return seconds
+    except ValueError:
+        pass
+    raise InputError(f"interval = {text!r}: must be a time of 100ms or more, such as 500ms or 10s")
 
 
 def flags_of(schema: type[Schema], leave_out: Collection[str] = ()) -> Callable[[F], F]:
@@ -27,6 +56,10 @@ def flags_of(schema: type[Schema], leave_out: Collection[str] = ()) -> Callable[
             text = f"{text[:1].upper()}{text[1:]}."
             if key == "params":
                 option = click.option("--param", key, multiple=True, metavar="NAME=VALUE", help=text)
+            elif key == "expect":
+                option = click.option(
+                    "--expect", multiple=True, metavar="CONDITION", help=f"{text} It repeats."
+                )
             elif field.annotation is bool:
                 default = "on" if field.default else "off"
                 option = click.option(

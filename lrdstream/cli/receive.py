@@ -1,10 +1,12 @@
 import time
+from pathlib import Path
 from typing import Any
 
 import click
 
-from lrdstream.cli import options, output
+from lrdstream.cli import options, output, summaries
 from lrdstream.cli.foreground import every, run_until_signal
+from lrdstream.errors import InputError
 from lrdstream.traffic.settings import Ending, ReceiverSettings
 
 
@@ -12,28 +14,64 @@ from lrdstream.traffic.settings import Ending, ReceiverSettings
 @click.argument("url")
 @click.option("--duration", metavar="DURATION", help="Stop after this time.")
 @options.flags_of(ReceiverSettings, leave_out={"listen"})
+@click.option("--max-rate", metavar="RATE", help="With --serve, the most to send in all.  [default: 1Gbit/s]")
+@click.option(
+    "--max-streams", metavar="COUNT", help="With --serve, the most streams at once.  [default: 256]"
+)
+@options.watching_flags
 @options.json_flag
-def command(url: str, duration: str | None, as_json: bool, **flags: Any) -> None:
+def command(
+    url: str,
+    duration: str | None,
+    interval: str,
+    log_path: Path | None,
+    page_path: Path | None,
+    as_json: bool,
+    **flags: Any,
+) -> None:
     """Listen on URL (udp://, tcp:// or ws://), and report on each flow every second."""
+    limits = options.given({key: flags.pop(key) for key in ("max_rate", "max_streams")})
     settings = ReceiverSettings.parse(options.given(flags) | {"listen": url})
-    seconds = Ending.parse({"duration": duration}).duration or float("inf")
+    seconds, beat = (
+        Ending.parse({"duration": duration}).duration or float("inf"),
+        options.interval_of(interval),
+    )
+    for key in limits if not settings.serve else ():
+        raise InputError(f"{key}: this limits --serve, which is off")
 
+    from lrdstream.cli.packet_log import PacketLog
+    from lrdstream.cli.report_page import ReportPage
     from lrdstream.engine.engine import Engine
+    from lrdstream.engine.limits import LimitSettings, StreamLimits
 
     output.announce_compiling()
-    engine = Engine()
+    engine, page = Engine(own_intervals=False), page_path and ReportPage(page_path)
+    engine.server.limits = StreamLimits(LimitSettings.parse(limits), {})
 
     async def receive() -> None:
         async with engine:
             await engine.apply(await engine.prepare({}, {"receive": settings}, named=False))
             receiver, end = engine.receivers["receive"], time.monotonic() + seconds
+            receiver.table.on_records = PacketLog(log_path).add if log_path else None
             output.note(f"listening on {receiver.url}")
-            async for _ in every(1, until=lambda: time.monotonic() >= end):
+            async for _ in every(beat, until=lambda: time.monotonic() >= end):
+                receiver.close_interval()
                 report = receiver.report()
-                active = [flow for flow in report["flows"] if flow["idle_seconds"] < 1.5]
-                output.show(report, map(output.flow_line, active), as_json)
+                active = [flow for flow in report["flows"] if flow["idle_seconds"] < beat + 0.5]
+                output.show(report, (summaries.flow_line(flow, report["time"]) for flow in active), as_json)
+                if page:
+                    for flow, own in zip(report["flows"], receiver.table.flows.values(), strict=True):
+                        page.add_flow(flow["flow"], report["time"], flow)
+                        page.add_diagram(flow["flow"], own.meter)
 
     run_until_signal(receive())
-    for receiver in engine.receivers.values():
-        report = receiver.report(retired=True)
-        output.show(report, output.receiver_summary(report), as_json)
+    for name in engine.receivers:
+        report = engine.receiver_report(name, retired=True)
+        output.show(report, summary := list(summaries.receiver_summary(report)), as_json)
+        if page:
+            page.write(
+                f"Received on {report['listen']}",
+                summary + report["warnings"] + report.get("unmet", []),
+                report["settings"],
+            )
+        output.insist(report.get("unmet", []))

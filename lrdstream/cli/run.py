@@ -3,7 +3,7 @@ from pathlib import Path
 
 import click
 
-from lrdstream.cli import options, output
+from lrdstream.cli import options, output, summaries
 from lrdstream.cli.foreground import run_until_signal
 from lrdstream.cli.logs import log
 from lrdstream.errors import located
@@ -33,6 +33,9 @@ def command(path: Path | None, listen: str | None, as_json: bool) -> None:
     run_until_signal(serve(config, engine, read))
     streams = [stream.report() for stream in engine.streams.values()]
     receivers = engine.receiver_reports(retired=True)
-    lines = [line for report in streams for line in output.stream_summary(report)]
-    lines += [line for report in receivers for line in output.receiver_summary(report)]
+    lines = [line for report in streams for line in summaries.stream_summary(report)]
+    lines += [line for report in receivers for line in summaries.receiver_summary(report)]
     output.show({"streams": streams, "receivers": receivers}, lines, as_json)
+    output.insist(
+        [f"{each['name']}: {text}" for each in (*streams, *receivers) for text in each.get("unmet", [])]
+    )

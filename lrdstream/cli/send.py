@@ -1,11 +1,13 @@
+from pathlib import Path
 from typing import Any
 
 import click
 
-from lrdstream.cli import options, output
+from lrdstream.cli import options, output, summaries
 from lrdstream.cli.foreground import every, run_until_signal
 from lrdstream.engine.reports import nothing_left
-from lrdstream.errors import RunError
+from lrdstream.errors import InputError, RunError
+from lrdstream.net import clock
 from lrdstream.traffic.settings import PacerSettings, StreamSettings
 
 
@@ -14,35 +16,62 @@ from lrdstream.traffic.settings import PacerSettings, StreamSettings
 @options.flags_of(StreamSettings, leave_out={"to"})
 @options.flags_of(PacerSettings)
 @options.config_flags
+@options.watching_flags
 @options.json_flag
-def command(url: str, as_json: bool, **flags: Any) -> None:
+def command(
+    url: str, interval: str, log_path: Path | None, page_path: Path | None, as_json: bool, **flags: Any
+) -> None:
     """Send one stream to URL (udp://, tcp://, ws:// or wss://), with a report each second."""
     pacing = PacerSettings.parse(options.given({key: flags.pop(key) for key in PacerSettings.model_fields}))
     settings = options.stream_settings(flags | {"to": url}).changed(paused=None)
-    name = flags["stream"] or "send"
+    name, beat = flags["stream"] or "send", options.interval_of(interval)
+    if log_path and settings.direction == "forward":
+        raise InputError(
+            f"log = {log_path}: this lists packets received; give it to the receiver, or add --direction"
+        )
 
+    from lrdstream.cli.packet_log import PacketLog
+    from lrdstream.cli.report_page import ReportPage
     from lrdstream.engine.engine import Engine
     from lrdstream.traffic.outlook import outlook
 
     output.announce_compiling()
-    engine = Engine(pacing)
+    engine, page = Engine(pacing, own_intervals=False), page_path and ReportPage(page_path)
 
     async def send() -> None:
         async with engine:
             batch = await engine.prepare({name: settings}, {}, named=False)
-            ahead = outlook(batch.streams[name].plan)
+            ahead, log = outlook(batch.streams[name].plan), log_path and PacketLog(log_path)
             await engine.apply(batch)
             stream = engine.streams[name]
-            output.note("\n".join(output.plan_lines(name, stream.plan, ahead)))
-            async for _ in every(1, until=lambda: stream.state == "finished"):
+            if log and stream.reverse:
+                stream.reverse.receiver.table.on_records = log.add
+            output.note("\n".join(summaries.plan_lines(name, stream.plan, ahead)))
+            stream.close_interval()
+            async for _ in every(beat, until=lambda: stream.state == "finished"):
+                stream.service(clock.now(), 0)
+                stream.close_interval()
                 report = stream.report()
-                output.show(report, [output.stream_line(report)], as_json)
+                output.show(report, summaries.stream_lines(report), as_json)
+                if page:
+                    page.add_stream(report)
+                    page.add_diagram("reverse", stream.reverse.meter if stream.reverse else None)
 
     run_until_signal(send())
     for stream in engine.streams.values():
         report = stream.report()
-        output.show(report, output.stream_summary(report), as_json)
-        if nothing_left(report["packets"], report["due"], report["errors"]):
-            raise RunError(
-                f"nothing could be sent to {url}: {report['last_error'] or 'this host fell behind'}"
+        output.show(report, summary := list(summaries.stream_summary(report)), as_json)
+        if page:
+            page.add_diagram("sent", stream.meter)
+            page.write(
+                f"{name} to {settings.to}",
+                summary + report["warnings"] + report.get("unmet", []),
+                report["settings"],
             )
+        if stream.reverse and not stream.reverse.served:
+            raise RunError(f"{settings.to}: {report['not_served'] or 'the reverse stream had not begun'}")
+        if nothing_left(report["packets"], report["due"], report["errors"]) and not stream.reverse:
+            raise RunError(
+                f"nothing could be sent to {settings.to}: {report['last_error'] or 'this host fell behind'}"
+            )
+        output.insist(report.get("unmet", []))

@@ -11,8 +11,8 @@ from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 
 from lrdstream.daemon.config import HttpSettings
-from lrdstream.daemon.token import TOKEN_VARIABLE, find_token
-from lrdstream.errors import InputError
+from lrdstream.engine.token import TOKEN_VARIABLE, find_token
+from lrdstream.errors import InputError, RefusedError
 from lrdstream.net.sockets import Endpoint
 
 OPEN_PATHS = ("/metrics", "/healthz")
@@ -23,12 +23,6 @@ _HEADERS = {
 }
 
 
-class RefusedError(InputError):
-    """An error with an HTTP status of its own."""
-
-    status = 403
-
-
 class UnauthorisedError(RefusedError):
     status = 401
 
@@ -36,8 +30,8 @@ class UnauthorisedError(RefusedError):
 class Access:
     def __init__(self, settings: HttpSettings, at: Endpoint) -> None:
         self._settings, self._loopback = settings, at.ip.is_loopback
-        self._token = find_token(settings.token_file)
-        if not (self._token or self._loopback):
+        self.token = find_token(settings.token_file)
+        if not (self.token or self._loopback):
             raise InputError(
                 f"http.listen = {settings.listen}: listening beyond loopback needs a token; set "
                 f"http.token_file, or {TOKEN_VARIABLE}, or a systemd credential named token"
@@ -59,9 +53,9 @@ class Access:
                 f"pages from {origin!r} are refused. If that is this daemon behind a proxy, add it to "
                 "http.proxied_as; http.origins lets other pages read the WebSockets"
             )
-        if self._token and not (self._settings.open_metrics and request.path in OPEN_PATHS):
+        if self.token and not (self._settings.open_metrics and request.path in OPEN_PATHS):
             offered = _credential(request) or (request.query.get("access_token", "") if reads_socket else "")
-            if not hmac.compare_digest(offered.encode(errors="replace"), self._token.encode()):
+            if not hmac.compare_digest(offered.encode(errors="replace"), self.token.encode()):
                 raise UnauthorisedError("this daemon needs its token, as in: Authorization: Bearer TOKEN")
 
     def _is_own_page(self, origin: str, host: str) -> bool:

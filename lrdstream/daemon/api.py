@@ -8,12 +8,13 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from lrdstream.daemon import live, openapi
-from lrdstream.daemon.access import RefusedError, guard
+from lrdstream.daemon.access import guard
 from lrdstream.daemon.control import Controller, named
 from lrdstream.daemon.metrics import DaemonReport, Snapshot
 from lrdstream.engine.background import in_background
+from lrdstream.engine.history import History
 from lrdstream.engine.reports import StreamReport
-from lrdstream.errors import InputError
+from lrdstream.errors import InputError, RefusedError
 from lrdstream.models import REGISTRY, describe
 from lrdstream.net.reports import ReceiverReport
 
@@ -38,6 +39,7 @@ class Api:
             ("GET", "/api/v1/models", self.models),
             ("GET", "/api/v1/openapi.json", self.document),
             ("GET", "/api/v1/streams/{name}/history", self.history),
+            ("GET", "/api/v1/receivers/{name}/history", self.flow_history),
             ("GET", "/api/v1/streams/{name}/ws", self.subscribe),
         ]
         for kind in ("streams", "receivers"):
@@ -111,6 +113,15 @@ class Api:
         stream = named(self._engine.streams, request.match_info["name"])
         return web.json_response(stream.history.report() | {"logscale": stream.meter.logscale()})
 
+    async def flow_history(self, request: web.Request) -> web.Response:
+        """The same for the flow that the query's `flow` names."""
+        receiver = named(self._engine.receivers, request.match_info["name"])
+        flow = named(
+            {each.name: each for each in receiver.table.flows.values()}, request.query.get("flow", "")
+        )
+        history = self._engine.flow_histories.of(flow) or History(receiver.settings.slot)
+        return web.json_response(history.report() | {"logscale": flow.meter.logscale()})
+
     async def subscribe(self, request: web.Request) -> web.StreamResponse:
         """A WebSocket of counts messages. Query: step=100ms, emit=packets, access_token=TOKEN."""
         if (
@@ -157,7 +168,10 @@ class Api:
         return web.json_response(self._report(kind, name), status=200 if existed else 201)
 
     def _report(self, kind: str, name: str) -> StreamReport | ReceiverReport:
-        report: StreamReport | ReceiverReport = named(getattr(self._engine, kind), name).report()
+        thing = named(getattr(self._engine, kind), name)
+        report: StreamReport | ReceiverReport = (
+            thing.report() if kind == "streams" else self._engine.receiver_report(name)
+        )
         report["name"] = name
         return report
 

@@ -9,10 +9,11 @@ from typing import Annotated, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from lrdstream.engine.config import EngineConfig, read_tables
+from lrdstream.engine.limits import LimitSettings
 from lrdstream.errors import InputError, located
 from lrdstream.schema import Schema
 from lrdstream.traffic.address import HostPortField
-from lrdstream.traffic.units import ByteCount, Duration, RateField
+from lrdstream.traffic.units import ByteCount
 
 
 def _valid_network(text: str) -> str:
@@ -54,19 +55,10 @@ class HttpSettings(Schema):
         return self
 
 
-class ApiSettings(Schema):
+class ApiSettings(LimitSettings):
     allow: tuple[Annotated[str, AfterValidator(_valid_network)], ...] | None = None
-    max_rate: RateField = Field("1Gbit/s", validate_default=True)
-    max_streams: int = Field(256, ge=0)
     max_body: ByteCount = 2**18
     max_subscribers: int = Field(1024, ge=0)
-    max_planning: Duration = Field("10s", validate_default=True)
-
-    @model_validator(mode="after")
-    def _check_rate(self) -> Self:
-        if self.max_rate.in_packets:
-            raise InputError(f"max_rate = {self.max_rate}: must be in bit/s or B/s, or max")
-        return self
 
 
 class Config(EngineConfig):

@@ -11,19 +11,19 @@ from collections.abc import AsyncIterator, Callable, Collection, Mapping
 from typing import Any
 
 from lrdstream.budget import Budget, OverBudgetError
-from lrdstream.daemon.access import Access, RefusedError
+from lrdstream.daemon.access import Access
 from lrdstream.daemon.config import Config
 from lrdstream.daemon.limits import Limits
 from lrdstream.daemon.tls import tls_context
 from lrdstream.engine.background import in_background
 from lrdstream.engine.config import check_name, merged
 from lrdstream.engine.engine import Engine
+from lrdstream.engine.limits import over_budget
 from lrdstream.engine.preparation import Batch
 from lrdstream.engine.throttle import log
-from lrdstream.errors import InputError, suggest
+from lrdstream.errors import InputError, RefusedError, suggest
 from lrdstream.net.sockets import Endpoint
 from lrdstream.traffic.settings import ReceiverSettings, StreamSettings
-from lrdstream.traffic.units import format_duration
 
 
 class NotFoundError(RefusedError):
@@ -76,6 +76,7 @@ class Controller:
         """`load` reads the config file again, if there is one."""
         self.engine, self.config = engine, config
         self.access = Access(config.http, at)
+        engine.server.token = lambda: self.access.token
         self.reload_error: str | None = None
         self._load, self._at = load, at
         self._planning, self._applying = asyncio.Lock(), asyncio.Lock()
@@ -151,7 +152,7 @@ class Controller:
         self.config = config
         destinations = (each.prepared.to for name, each in engine.streams.items() if name in config.streams)
         listening = [each.at for name, each in engine.receivers.items() if name in config.receivers]
-        self._limits = Limits(config, [to for to in destinations if to], listening)
+        self._limits = engine.server.limits = Limits(config, [to for to in destinations if to], listening)
         known = {*running.streams, *running.receivers}
         return {
             "added": [name for name in (*streams, *receivers) if name not in known],
@@ -187,7 +188,7 @@ class Controller:
         stream = self.engine.streams.get(name)
         if stream and stream.state != "finished" and settings.same_as(stream.settings):
             return
-        self._limits.check_stream(name, settings, self.engine)
+        self._limits.check_stream(name, settings, self.engine.all_settings())
         prepare = self.engine.preparation({name: settings}, {}, named=False)
         old = stream.prepared if stream else None
 
@@ -201,10 +202,7 @@ class Controller:
             batch = await in_background(plan)
         except OverBudgetError:
             change.check_wanted()
-            raise RefusedError(
-                f"planning this takes over api.max_planning, {format_duration(change.budget.seconds)}; "
-                "use fewer sources, flows or steps, or a shorter run under exact_rate, or the config file"
-            ) from None
+            raise over_budget(change.budget) from None
         await self._apply(change, batch)
 
     async def _set_receiver(self, name: str, settings: ReceiverSettings, change: Change) -> None:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from lrdstream.daemon.access import Access
 from lrdstream.daemon.config import Config
 from lrdstream.daemon.tls import tls_context
-from lrdstream.errors import HostError, located
+from lrdstream.errors import HostError, InputError, located
 from lrdstream.net.sending.pacer import Pacers
 from lrdstream.net.sockets import listening_socket, resolve, settings_of_flows, socket_kind, trial_socket
 from lrdstream.traces.planning import plan_for
@@ -38,7 +38,9 @@ def rehearse(config: Config) -> Rehearsal:
         tls_context(config.http)
         with found.attempt(""):
             at = resolve(config.http.listen, "http.listen")
-            Access(config.http, at)
+            if not Access(config.http, at).token:
+                for name in (name for name, each in config.receivers.items() if each.require_token):
+                    raise InputError(f"receivers.{name}.require_token = true: there is no token")
             sockets.enter_context(listening_socket(at, socket.SOCK_STREAM, "http.listen", trial=True))
         for name, stream in config.streams.items():
             with found.attempt(f"streams.{name}."):

@@ -5,7 +5,7 @@ import os
 import ssl
 
 from lrdstream.daemon.config import HttpSettings
-from lrdstream.daemon.token import credential
+from lrdstream.engine.token import credential
 from lrdstream.errors import InputError
 
 

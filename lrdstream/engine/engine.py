@@ -3,21 +3,27 @@
 import asyncio
 import contextlib
 from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from typing import Self
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, ref
 
 from lrdstream.budget import giving_way
 from lrdstream.engine.background import in_background
+from lrdstream.engine.flow_histories import FlowHistories
 from lrdstream.engine.preparation import Batch, prepare_batch
-from lrdstream.engine.runs import Run
+from lrdstream.engine.runs.base import Run
+from lrdstream.engine.server import Server
 from lrdstream.engine.stream import Stream
 from lrdstream.engine.throttle import ThrottledLog, Warned
+from lrdstream.engine.verdict import unmet_by_receiver
 from lrdstream.errors import located
 from lrdstream.net import clock
+from lrdstream.net.calls import Call
 from lrdstream.net.receiving.receiver import Receiver, open_receiver
 from lrdstream.net.reports import ReceiverReport
 from lrdstream.net.sending.pacer import Pacers
 from lrdstream.net.sockets import PortInUseError, listening_socket
+from lrdstream.traffic.address import HostPort
 from lrdstream.traffic.settings import PacerSettings, ReceiverSettings, StreamSettings
 
 TICK = 20 * clock.MILLISECOND
@@ -29,10 +35,13 @@ SAMPLES_A_SECOND = 100  # points of trend, over all streams
 
 
 class Engine:
-    def __init__(self, pacing: PacerSettings | None = None) -> None:
+    def __init__(self, pacing: PacerSettings | None = None, own_intervals: bool = True) -> None:
+        """Without `own_intervals`, of about a second, the user closes those of its streams and receivers."""
+        self._own_intervals = own_intervals
         self.streams: dict[str, Stream] = {}
         self.receivers: dict[str, Receiver] = {}
         self.pacers = Pacers(pacing)
+        self.server, self.flow_histories = Server(self.pacers, self.all_settings), FlowHistories()
         self._log = ThrottledLog("receivers")
         self._warned: WeakKeyDictionary[Receiver, Warned] = WeakKeyDictionary()
 
@@ -42,7 +51,7 @@ class Engine:
 
     async def __aexit__(self, *_: object) -> None:
         """Streams and receivers stay, stopped, for their final reports."""
-        await asyncio.gather(*(stream.stop() for stream in self.streams.values()))
+        await asyncio.gather(self.server.close(), *(stream.stop() for stream in self.streams.values()))
         await asyncio.gather(*(receiver.linger() for receiver in self.receivers.values()))
         await asyncio.gather(*(receiver.close() for receiver in self.receivers.values()))
         for stream in self.streams.values():
@@ -109,7 +118,7 @@ class Engine:
             if name in self.receivers:
                 await self.receivers[name].close()
                 receiver.succeed(self.receivers[name])
-            self.receivers[name] = receiver
+            self.receivers[name], receiver.table.on_call = receiver, partial(self._answer, ref(receiver))
             await receiver.start()
         await asyncio.gather(*(run.ready() for _, run in streams if run))
         for stream, run in streams:
@@ -129,6 +138,7 @@ class Engine:
 
         for name, (settings, at) in batch.receivers.items():
             with located(batch.where("receivers", name)):
+                self.server.check(settings.require_token)
                 try:
                     bind(name)
                 except PortInUseError:
@@ -147,7 +157,23 @@ class Engine:
         return bound
 
     def receiver_reports(self, retired: bool = False) -> list[ReceiverReport]:
-        return [{"name": name, **each.report(retired)} for name, each in self.receivers.items()]
+        return [{"name": name, **self.receiver_report(name, retired)} for name in self.receivers]
+
+    def receiver_report(self, name: str, retired: bool = False) -> ReceiverReport:
+        report = self.receivers[name].report(retired)
+        if conditions := self.receivers[name].settings.expect:
+            report["unmet"] = unmet_by_receiver(conditions, report)
+        return report
+
+    def all_settings(self) -> dict[str, StreamSettings]:
+        """Of the streams, those being served too."""
+        return {name: stream.settings for name, stream in self.streams.items()} | self.server.asked
+
+    def _answer(
+        self, receiver: "ref[Receiver]", call: Call, client: HostPort, length: int, arrival: int
+    ) -> None:
+        if alive := receiver():
+            self.server.answer(alive, call, client, length)
 
     @property
     def stuck(self) -> bool:
@@ -186,6 +212,10 @@ class Engine:
         while True:
             await asyncio.sleep(max(1 - len(self.streams) / SAMPLES_A_SECOND, 0))
             waiting = list(self.streams.values())
+            for receiver in list(self.receivers.values()) if self._own_intervals else ():
+                receiver.close_interval()
+                for flow in receiver.table.flows.values():
+                    self.flow_histories.sample(flow, clock.now())
             for start in range(0, len(waiting), 10):
                 some = waiting[start : start + 10]
                 # Both ends are brought up to date at once, so that sent and received can be compared.
@@ -198,5 +228,7 @@ class Engine:
                     for flow in each.table.flows.values()
                 }
                 for stream in some:
+                    if self._own_intervals:
+                        stream.close_interval()
                     stream.sample(clock.now(), flows)
                 await asyncio.sleep(len(some) / SAMPLES_A_SECOND)

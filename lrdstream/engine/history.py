@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from lrdstream.net.reports import Delay
 from lrdstream.numerics import Floats, Ints, kernel
 
 LEVELS, BINS = 4, 181  # each level's bins are ten times the last; one bin is always filling
@@ -12,6 +13,7 @@ TREND_POINTS = 600
 TREND = (
     *("time", "target", "sent", "received", "lost", "skipped", "lateness"),
     *("hurst", "low", "high", "hurst_target", "hurst_received"),
+    *("delay", "delay_p99", "queueing", "queueing_p99"),
 )
 
 
@@ -29,8 +31,11 @@ class History:
         _add(np.ascontiguousarray(sizes), self._slots, self._finest, self._bins)
         self._slots += len(sizes)
 
-    def sample(self, totals: list[float | None], target: float | None, hurst: list[float | None]) -> None:
-        """`totals` are Unix time, bytes sent and received, lost, skipped, lateness and packets so far."""
+    def sample(self, totals: list[float | None], target: float | None, levels: list[float | None]) -> None:
+        """`totals` are Unix time, bytes sent and received, lost, skipped, lateness and packets so far.
+
+        `levels` are the rest of a point, from H on.
+        """
         now = np.array(totals, np.float64)
         if self._totals is not None and now[0] > self._totals[0]:
             seconds, sent, received, lost, skipped, late, packets = np.maximum(now - self._totals, 0)
@@ -42,7 +47,7 @@ class History:
                 target,
                 *rates,
                 late / packets if packets else None,
-                *hurst,
+                *levels,
             ]
             self._points += 1
         self._totals = now
@@ -77,6 +82,10 @@ def _add(sizes: Ints, seen: int, finest: int, bins: Floats) -> None:
                 place, into = (place + 1) % BINS, 0
                 bins[level, place] = 0
         width *= 10
+
+
+def middle_and_tail(*delays: Delay | None) -> list[float | None]:
+    return [value for each in delays for value in ((each["p50"], each["p99"]) if each else (None, None))]
 
 
 def compile_history() -> None:

@@ -74,6 +74,8 @@ def prepare(settings: StreamSettings, running: Prepared | None = None, seed: int
             compile_totals()
         elif settings.to:
             sender_class(settings.to).Channel.compile()
+        if settings.to and settings.direction != "forward":
+            receiver_class(settings.to).compile(ReceiverSettings.parse({"listen": "udp://localhost:0"}))
     # Known in advance, the total lets the first packets tell the receiver how many will follow.
     short = plan.slots and plan.slots <= min(2**20, MOST_PROMISED / plan.packets_per_slot)
     if settings.sends_packets and plan.slots and short and not settings.daily:
@@ -98,4 +100,7 @@ def prepare_batch(
             batch.streams[name] = prepare(stream, (running or {}).get(name), (seeds or {}).get(name))
     for receiver in receivers.values():
         receiver_class(receiver.listen).compile(receiver)
+        compile_history()
+        if receiver.serve:
+            prepare(StreamSettings.parse({"to": f"{receiver.listen.scheme}://127.0.0.1:9"}))
     return batch

@@ -5,7 +5,14 @@ from typing import Annotated, Any, Literal, NotRequired
 from typing_extensions import TypedDict
 
 from lrdstream.figures import Figure, Histogram
-from lrdstream.net.reports import MeasuredBurstiness, MeasuredHurst, ServerReport
+from lrdstream.net.reports import (
+    Delay,
+    FlowReport,
+    MeasuredBurstiness,
+    MeasuredHurst,
+    ServerReport,
+    TcpReport,
+)
 
 State = Literal["starting", "waiting", "running", "paused", "finished", "failed"]
 
@@ -22,6 +29,14 @@ class Burstiness(MeasuredBurstiness):
     target: Annotated[float | None, Figure("", "Burstiness that was asked for.", "{}_target")]
     expected: Annotated[float | None, Figure("", "Burstiness that a typical run should show.", "{}_expected")]
     planned: Annotated[float | None, Figure("", "Burstiness, had each packet left on time.", "{}_planned")]
+
+
+class StreamInterval(TypedDict):
+    seconds: Annotated[float, Figure("s", "Its length.")]
+    packets: Annotated[int, Figure("packets", "Packets sent in it.")]
+    bytes: Annotated[int, Figure("B", "Their payload.")]
+    lost: Annotated[int | None, Figure("packets", "By how much the far end's `lost` has risen in it.")]
+    rtt_seconds: Annotated[Delay | None, Figure("s", "The path's round trip.")]
 
 
 class SentReport(TypedDict):
@@ -96,6 +111,29 @@ class SentReport(TypedDict):
 
 
 class StreamReport(SentReport):
+    time: Annotated[float, Figure("s", "Unix time of this report.")]
+    interval: Annotated[StreamInterval | None, Figure("", "The last whole interval.")]
+    far_end: Annotated[FlowReport | None, Figure("", "What the receiver has told of the present run.")]
+    far_end_flows: Annotated[list[FlowReport], Figure("", "The same for each flow, where there are several.")]
+    drained: Annotated[
+        bool | None,
+        Figure("", "At the end: whether all had arrived or was lost, so that `far_end` is exact."),
+    ]
+    far_end_packets: Annotated[
+        int | None, Figure("packets", "Packets that receivers have told of.", "far_end_packets_total")
+    ]
+    far_end_lost: Annotated[
+        int | None,
+        Figure(
+            "packets", "Packets that receivers have told to be lost for good.", "far_end_lost_packets_total"
+        ),
+    ]
+    reverse: Annotated[FlowReport | None, Figure("", "What came back.")]
+    not_served: Annotated[str | None, Figure("", "Why no reverse stream came.")]
+    rtt_seconds: Annotated[Delay | None, Figure("s", "The path's round trip.")]
+    rtt_histogram: Annotated[Histogram | None, Figure("s", "The path's round trip.", "rtt_seconds")]
+    tcp: Annotated[TcpReport | None, Figure("", "What the kernel says of the connections.", "tcp")]
+    unmet: NotRequired[Annotated[list[str], Figure("", "The conditions in `expect` that do not hold.")]]
     state: Annotated[State, Figure("", "Where it is in its life.")]
     running: Annotated[
         bool, Figure("", "1 while the stream is neither waiting, paused nor finished.", "stream_running")

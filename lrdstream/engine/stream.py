@@ -6,18 +6,23 @@ from collections.abc import Callable, Coroutine, Mapping
 from typing import Any
 
 from lrdstream.engine.health import Health
-from lrdstream.engine.history import History
+from lrdstream.engine.history import History, middle_and_tail
 from lrdstream.engine.planned import distortion
 from lrdstream.engine.preparation import Prepared
-from lrdstream.engine.reports import State, StreamReport, nothing_left
-from lrdstream.engine.runs import Recorder, Run, open_run
+from lrdstream.engine.reports import State, StreamInterval, StreamReport, nothing_left
+from lrdstream.engine.reverse import Reverse
+from lrdstream.engine.runs.base import Recorder, Run
+from lrdstream.engine.runs.opening import open_run
 from lrdstream.engine.subscribers import Subscribers
 from lrdstream.engine.throttle import ThrottledLog, Warned, log
+from lrdstream.engine.verdict import unmet_by_stream
 from lrdstream.net import clock
 from lrdstream.net.counts import Counts
+from lrdstream.net.flow_figures import combined
 from lrdstream.net.meter import Meter
 from lrdstream.net.receiving import accounting
 from lrdstream.net.receiving.flow import Flow
+from lrdstream.net.reports import FlowReport, TcpReport
 from lrdstream.net.sending.pacer import Pacers
 from lrdstream.net.sending.totals import Totals
 from lrdstream.numerics import Ints
@@ -27,7 +32,7 @@ from lrdstream.traffic.settings import TRANSPORT_KEYS, StreamSettings
 START_DELAY = 25 * clock.MILLISECOND  # time for the pacer to find the first packets
 LEAD = 250 * clock.MILLISECOND  # queued beyond the next service, to ride out a busy event loop
 FIRST_BACKOFF, LONGEST_BACKOFF = 0.5, 60.0
-NEED_A_NEW_RUN = TRANSPORT_KEYS | {"slot", "duration", "count", "exact_rate", "start", "flows"}
+NEED_A_NEW_RUN = TRANSPORT_KEYS - {"expect"} | {"slot", "duration", "count", "exact_rate", "start", "flows"}
 
 
 class Stream:
@@ -46,6 +51,8 @@ class Stream:
         self._ending: asyncio.Task[None] | None = None  # closes the run, and after a failure reopens it
         self._earlier_seconds = 0.0
         self._failed_at = 0
+        self._interval: StreamInterval | None = None
+        self._interval_began = clock.now(), 0, 0, 0
         self._health, self._warned = Health(self.totals), Warned(f"stream {name}")
         self._plan_warnings: list[str] = []
         self._backoff = FIRST_BACKOFF
@@ -84,6 +91,7 @@ class Stream:
         old, new = self.settings, prepared.plan.settings
         same_way = all(getattr(old, key) == getattr(new, key) for key in NEED_A_NEW_RUN)
         same_way &= old.rate.unpaced == new.rate.unpaced and prepared.to == self.prepared.to
+        same_way &= new.direction == "forward" or new.same_as(old, but={"paused", "expect"})
         if same_way and self._phase == "running" and not self._ending:
             return None
         return await open_run(
@@ -105,7 +113,10 @@ class Stream:
             self._earlier_seconds, self._run, self._ending, self._phase = self.seconds, run, None, "running"
             moment = max(time.time(), not_before)
             wait = moment + (self.settings.start.wait(moment) if self.settings.start else 0) - time.time()
-            run.begin(clock.now() + max(round(wait * clock.SECOND), START_DELAY))
+            earliest = clock.now() + max(round(wait * clock.SECOND), START_DELAY)
+            run.begin(earliest)
+            if run.reverse:
+                run.reverse.start(earliest - START_DELAY)
         elif self._run and not old.same_as(self.settings, but={"paused"}):
             self._run.switch(self.plan)
         self._follow_pause()
@@ -119,6 +130,8 @@ class Stream:
     def _follow_pause(self) -> None:
         if self._run and not self._ending:
             self._run.pause(self.settings.paused, clock.now())
+            if self._run.reverse:
+                self._run.reverse.paused = self.settings.paused
         self.service(clock.now(), 0)
 
     def service(self, now: int, interval: int) -> None:
@@ -130,7 +143,10 @@ class Stream:
             except Exception as error:  # whatever it is, the other streams go on
                 self._end_with(self._restart(self._run, error))
             else:
-                if self._run.finished:
+                reverse = self._run.reverse
+                if (self._run.finished and not (reverse and not reverse.finished)) or (
+                    reverse and reverse.given_up
+                ):
                     self._end_with(self._finish(self._run))
                 elif now < self._run.end:
                     self.next_service = min(self.next_service, self._run.end)
@@ -182,6 +198,8 @@ class Stream:
                 fresh = self._run = await open_run(self.prepared, run.recorder, self._pacers)
                 fresh.take_over(run, clock.now() + START_DELAY)
                 await fresh.ready()
+                if fresh.reverse:
+                    fresh.reverse.start(0)
             except Exception as again:
                 error = again
                 await self._close(self._run or run)
@@ -198,6 +216,12 @@ class Stream:
     @property
     def warnings(self) -> list[str]:
         of_run = self._run.warnings if self._run else []
+        if self._drained is False:
+            of_run.append(
+                "the path had not drained, or its answers had stopped: more may be lost than far_end says"
+            )
+        if self.reverse and self.reverse.unsent:
+            of_run.append(f"the server could not send {self.reverse.unsent:,} packets in time")
         return [*self._plan_warnings, *of_run, *self._health.warnings(), *filter(None, [self._distortion])]
 
     @property
@@ -206,6 +230,50 @@ class Stream:
             return None
         paced_here = self.settings.to and self.settings.to.transport.datagrams and not self.totals.failed
         return moved + "; this host is busy: free a core for it, or try realtime" * bool(paced_here)
+
+    def _far_flows(self) -> list[FlowReport]:
+        return list(
+            filter(None, (sender.far_end.figures() for sender in (self._run.senders if self._run else ())))
+        )
+
+    @property
+    def _drained(self) -> bool | None:
+        """A flow that has sent, and was never answered while others were, leaves it in doubt."""
+        senders = [sender for sender in (self._run.senders if self._run else ()) if sender.outbox.sent]
+        verdicts = [sender.far_end.drained for sender in senders]
+        return all(verdicts) if any(each is not None for each in verdicts) else None
+
+    def _tcp(self) -> TcpReport | None:
+        if not (every := [sender.tcp for sender in (self._run.senders if self._run else ()) if sender.tcp]):
+            return None
+        return {
+            "retransmitted": sum(each["retransmitted"] for each in every),
+            "window_bytes": sum(each["window_bytes"] for each in every),
+            "rtt_seconds": sum(each["rtt_seconds"] for each in every) / len(every),
+        }
+
+    @property
+    def reverse(self) -> Reverse | None:
+        return self._run.reverse if self._run else None
+
+    def close_interval(self) -> None:
+        totals, run = self.totals, self._run
+        echoes = [sender.far_end.echo for sender in (run.senders if run else ()) if sender.far_end.echo]
+        before = self._interval_began
+        self._interval_began = clock.now(), totals.packets, totals.bytes, sum(echo.lost for echo in echoes)
+        elapsed, packets, sizes, lost = (
+            max(new - old, 0) for new, old in zip(self._interval_began, before, strict=True)
+        )
+        totals.round_trips.close_interval()
+        self._interval = {
+            "seconds": elapsed / clock.SECOND,
+            "packets": packets,
+            "bytes": sizes,
+            "lost": lost if echoes else None,
+            "rtt_seconds": totals.round_trips.last_interval.figures(),
+        }
+        if run and run.reverse and not self._ending:
+            run.reverse.receiver.close_interval()
 
     def aims(self) -> tuple[float | None, float | None, float | None]:
         """Mean bytes a second, target H and expected H, at this point of its schedule."""
@@ -226,6 +294,18 @@ class Stream:
         self._distortion_logged = bool(moved)
         totals, hurst, (rate, target, _) = self.totals, self.meter.hurst(), self.aims()
         far = ours[0].meter.hurst()["measured"] if len(ours) == 1 and ours[0].meter else None
+        told = combined(
+            self.reverse.flows()
+            if self.reverse and self.settings.direction == "reverse"
+            else self._far_flows()
+        )
+        if told and not ours:
+            received, lost, far = told["bytes"], told["lost"], told["hurst"]["measured"]
+        interval = told["interval"] if told else None
+        delays = middle_and_tail(
+            self._interval["rtt_seconds"] if self._interval else None,
+            interval["queueing_seconds"] if interval else None,
+        )
         self.history.sample(
             [
                 time.time(),
@@ -237,7 +317,7 @@ class Stream:
                 totals.packets,
             ],
             rate,
-            [hurst["measured"], hurst["low"], hurst["high"], target, far],
+            [hurst["measured"], hurst["low"], hurst["high"], target, far, *delays],
         )
 
     def report(self, settings: bool = True) -> StreamReport:
@@ -247,7 +327,9 @@ class Stream:
         rate, target, expected = self.aims()
         timed = int(totals.lateness.sum())
         over_udp = self.settings.to and self.settings.to.transport.datagrams and self.settings.sends_packets
+        far_flows, reverse, trips = self._far_flows(), self.reverse, totals.round_trips
         report: StreamReport = {
+            "time": time.time(),
             "name": self.name,
             "state": self.state,
             "running": self.state in ("running", "failed"),
@@ -272,6 +354,17 @@ class Stream:
             "target_bytes_per_second": rate,
             "mean_lateness_seconds": totals.lateness_seconds / timed if timed else None,
             "lateness_seconds": totals.lateness_histogram(),
+            "interval": self._interval,
+            "far_end": combined(far_flows),
+            "far_end_flows": far_flows if self.settings.flows > 1 else [],
+            "drained": self._drained,
+            "far_end_packets": totals.far_packets or None,
+            "far_end_lost": totals.far_lost if totals.far_packets else None,
+            "reverse": combined(reverse.flows()) if reverse else None,
+            "not_served": reverse.refusal if reverse else None,
+            "rtt_seconds": (round_trip := trips.run.figures()),
+            "rtt_histogram": trips.buckets.histogram() if round_trip else None,
+            "tcp": self._tcp(),
             "subscribers": len(self.subscribers),
             "hurst": {
                 "target": target,
@@ -291,6 +384,8 @@ class Stream:
         }
         if self._run and self.settings.wire == "iperf2":
             report["server_reports"] = self._run.peer_reports
+        if self.settings.expect:
+            report["unmet"] = unmet_by_stream(self.settings.expect, report, self.settings.direction)
         return report
 
     def _on_counts(self, counts: Counts) -> None:

@@ -36,6 +36,9 @@ class StreamKeys(MeasuringKeys, total=False):
     daily: str | Mapping[str, float] | None
     flows: int | None
     emit: Literal["packets", "counts"] | None
+    direction: Literal["forward", "reverse", "both"] | None
+    expect: str | Sequence[str] | None
+    payload: Literal["zeros", "random"] | None
     wire: Literal["native", "iperf2", "mgen"] | None
     pacing: Literal["precise", "relaxed"] | None
     offload: bool | None
@@ -65,6 +68,10 @@ class ReceiverKeys(MeasuringKeys, total=False):
     offload: bool | None
     max_flows: int | None
     expire: Amount
+    feedback: bool | None
+    serve: bool | None
+    require_token: bool | None
+    expect: str | Sequence[str] | None
     paused: bool | None
     duration: Amount
 

@@ -192,7 +192,7 @@ class ReceiveSession(Session[ReceiverReport]):
         return self._loop.time() >= self._end
 
     def _report(self) -> ReceiverReport:
-        return self._receiver.report(retired=True)
+        return self._engine.receiver_report("receive", retired=True)
 
     async def _fresh_report(self) -> ReceiverReport:
         await self._receiver.catch_up()

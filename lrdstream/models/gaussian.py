@@ -31,7 +31,6 @@ class Gaussian(Model[G]):
     allows_white = True
     # A clipped Gaussian's burstiness would stray with the mean of each run, twice as far.
     bursty_defaults: ClassVar[dict[str, Any]] = {"marginal": "gamma"}
-    run_bias = 0.6
 
     @classmethod
     def traffic_defaults(cls, packets_per_slot: float) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ class Meter:
         self.octaves: Octaves | None = None  # a sender knows them; a receiver goes by the rate
         self._estimator = OnlineHurst(settings.window_slots)
         self._burstiness = OnlineBurstiness(settings.slot, settings.window_slots)
+        self.tap: Callable[[Ints], None] | None = None  # is told the bytes of every slot
         self._packets_per_slot = 0.0
         self._estimated: tuple[int, Estimate | None] = (0, None)
         self._marks: deque[tuple[int, int, int]] = deque()
@@ -33,6 +35,8 @@ class Meter:
         """The next whole slots."""
         self._estimator.update(packets)
         self._burstiness.update(sizes.astype(np.float64))
+        if self.tap:
+            self.tap(sizes)
         if self.octaves is None and len(packets):
             weight = len(packets) / max(min(self._estimator.slots, self._estimator.window), len(packets))
             self._packets_per_slot += weight * (float(packets.mean()) - self._packets_per_slot)

@@ -4,7 +4,7 @@ from typing import Annotated, Any, NotRequired
 
 from typing_extensions import TypedDict
 
-from lrdstream.figures import Figure
+from lrdstream.figures import Figure, Histogram
 
 
 class MeasuredHurst(TypedDict):
@@ -26,9 +26,28 @@ class MeasuredBurstiness(TypedDict):
 
 
 class Delay(TypedDict):
-    mean: Annotated[float, Figure("s", "The mean.")]
     min: Annotated[float, Figure("s", "The least.")]
+    mean: Annotated[float, Figure("s", "The mean.")]
+    p50: Annotated[float, Figure("s", "The median.")]
+    p90: Annotated[float, Figure("s", "The 90th percentile.")]
+    p99: Annotated[float, Figure("s", "The 99th percentile.")]
+    p999: Annotated[float, Figure("s", "The 99.9th percentile.")]
     max: Annotated[float, Figure("s", "The most.")]
+
+
+class FlowInterval(TypedDict):
+    seconds: Annotated[float, Figure("s", "Its length.")]
+    packets: Annotated[int, Figure("packets", "Packets received in it.")]
+    bytes: Annotated[int, Figure("B", "Their payload.")]
+    lost: Annotated[int, Figure("packets", "By how much `lost` has risen in it.")]
+    delay_seconds: Annotated[Delay | None, Figure("s", "One-way delay.")]
+    queueing_seconds: Annotated[Delay | None, Figure("s", "Delay above the flow's least.")]
+
+
+class TcpReport(TypedDict):
+    retransmitted: Annotated[int, Figure("segments", "TCP segments sent again.", "{}_retransmitted_total")]
+    window_bytes: Annotated[int, Figure("B", "The congestion window, over all flows.", "{}_window_bytes")]
+    rtt_seconds: Annotated[float, Figure("s", "TCP's own smoothed round trip.", "{}_rtt_seconds")]
 
 
 class Burst(TypedDict):
@@ -109,6 +128,19 @@ class FlowReport(TypedDict):
         float | None, Figure("s", "Interarrival jitter, as in RFC 3550.", "received_jitter_seconds")
     ]
     delay_seconds: Annotated[Delay | None, Figure("s", "One-way delay, over the whole flow.")]
+    queueing_seconds: Annotated[
+        Delay | None, Figure("s", "Delay above the least, which no offset between the clocks affects.")
+    ]
+    delay_histogram: NotRequired[
+        Annotated[
+            Histogram,
+            Figure("s", "One-way delay, with any offset between the clocks.", "one_way_delay_seconds"),
+        ]
+    ]
+    queueing_histogram: NotRequired[
+        Annotated[Histogram, Figure("s", "Delay above the least until then.", "queueing_delay_seconds")]
+    ]
+    interval: Annotated[FlowInterval | None, Figure("", "The last whole interval.")]
     recent_delay_seconds: Annotated[
         float | None,
         Figure(
@@ -124,6 +156,7 @@ class FlowReport(TypedDict):
 
 class ReceiverReport(TypedDict):
     name: NotRequired[Annotated[str, Figure("", "Its name, in a daemon or a fleet.")]]
+    time: Annotated[float, Figure("s", "Unix time of this report.")]
     listen: Annotated[str, Figure("", "Its address, with the port that it got.")]
     flows: Annotated[list[FlowReport], Figure("", "Its flows; in a summary, the expired ones too.")]
     flow_count: Annotated[int, Figure("flows", "Flows being measured.", "receiver_flows")]
@@ -152,6 +185,10 @@ class ReceiverReport(TypedDict):
     forgotten: Annotated[
         int, Figure("flows", "Expired flows that are no longer remembered.", "receiver_forgotten_flows_total")
     ]
+    serving: Annotated[
+        int, Figure("streams", "Streams being sent back to clients.", "receiver_served_streams")
+    ]
+    unmet: NotRequired[Annotated[list[str], Figure("", "The conditions in `expect` that do not hold.")]]
     warnings: Annotated[list[str], Figure("", "Where its figures fall short, and what would help.")]
     settings: Annotated[dict[str, Any], Figure("", "The keys that were set.")]
 

@@ -1,8 +1,10 @@
 """Resolving addresses and opening sockets, with errors that name the key to change."""
 
+import asyncio
 import contextlib
 import errno
 import ipaddress
+import os
 import socket
 import sys
 from collections.abc import Iterator
@@ -134,6 +136,25 @@ def udp_socket(settings: StreamSettings, to: Endpoint) -> socket.socket:
         if not sock.getsockname()[1]:
             sock.bind(("", 0))
     return sock
+
+
+async def writable(sock: socket.socket) -> None:
+    loop, ready, descriptor = asyncio.get_running_loop(), asyncio.Event(), sock.fileno()
+    loop.add_writer(descriptor, ready.set)
+    try:
+        await ready.wait()
+    finally:
+        loop.remove_writer(descriptor)
+
+
+async def connect(sock: socket.socket, to: Endpoint) -> None:
+    with contextlib.suppress(BlockingIOError):
+        sock.connect(to.current_address)
+    await writable(sock)
+    if code := sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
+        raise OSError(code, os.strerror(code))
+    if sock.getsockname() == sock.getpeername():
+        raise ConnectionRefusedError("nothing listens there")  # TCP met itself on loopback
 
 
 def trial_socket(settings: StreamSettings, to: Endpoint) -> socket.socket:

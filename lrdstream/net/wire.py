@@ -4,6 +4,7 @@ import struct
 
 import numpy as np
 
+from lrdstream.models.splitmix import advance
 from lrdstream.net.reports import ServerReport
 from lrdstream.numerics import Bytes, Ints, inlined, packet_kernel
 
@@ -14,7 +15,10 @@ LONGEST_HEADER = 40
 DATAGRAM_MAGIC, FRAME_MAGIC = 0x4C52, 0x4C53  # "LR", "LS"
 UNKNOWN = -1  # how many packets follow, when the sender cannot tell
 MOST_PROMISED = 4095
-_TIME_RANGE = 1 << 48
+STAMP_RANGE = 1 << 48
+WANTS_FEEDBACK = 0xA5  # the last byte of a frame's send time
+FIRST_RANDOM = 22  # the bytes before it stay zero, to tell our header from iperf's
+FIRST_RANDOM_FOREIGN = 96  # iperf and MGEN read further fields
 _IPERF_64_BIT = 0x08000000  # other flags can make the server send traffic back
 _IPERF_FILLING = int.from_bytes(b"2345")
 _IPERF_REPORT = struct.Struct(">20x9I")
@@ -64,7 +68,22 @@ def encode(
     else:
         put(buffer, at, 2, FRAME_MAGIC if wire == FRAMED else DATAGRAM_MAGIC)
         put(buffer, at + 2, 8, flow << 32 | sequence & 0xFFFFFFFF)
-        put(buffer, at + 10, 8, wall << 16 | (size if wire == FRAMED else follow + 1))
+        put(
+            buffer,
+            at + 10,
+            8,
+            (wall >> 8 << 8 | WANTS_FEEDBACK) << 16 | size if wire == FRAMED else wall << 16 | follow + 1,
+        )
+
+
+@packet_kernel
+def scramble(buffer: Bytes, at: int, wire: int, size: int, state: int) -> int:
+    """Fill the payload with noise, whose last byte is never zero. Returns the next state."""
+    start, bits = at + (FIRST_RANDOM if wire in (NATIVE, FRAMED) else FIRST_RANDOM_FOREIGN), np.uint64(state)
+    for place in range(at + size - 8, start - 1, -8):
+        bits, noise = advance(bits)
+        put(buffer, place, 8, int(np.int64(noise)) | (place == at + size - 8))
+    return int(np.int64(bits))
 
 
 @packet_kernel
@@ -79,8 +98,8 @@ def decode(buffer: Bytes, at: int, size: int, wall: int) -> tuple[int, int, int,
         # iperf's count passes through our magic numbers, but its flags and their padding tell it apart.
         padded = get(buffer, at + NATIVE_BYTES, min(size - NATIVE_BYTES, 4)) == 0
         if padded and (last != _IPERF_64_BIT >> 16 or second & 0xFFFFFFFF > 0xFF):
-            ahead = (second - wall + _TIME_RANGE // 2) & (_TIME_RANGE - 1)
-            sequence, sent = (first & 0xFFFF) << 16 | second >> 48 & 0xFFFF, wall + ahead - _TIME_RANGE // 2
+            ahead = (second - wall + STAMP_RANGE // 2) & (STAMP_RANGE - 1)
+            sequence, sent = (first & 0xFFFF) << 16 | second >> 48 & 0xFFFF, wall + ahead - STAMP_RANGE // 2
             return NATIVE, first >> 16 & 0xFFFFFFFF, sequence, sent, UNKNOWN if framed else last - 1
     if size >= 28 and magic == size and 2 <= first >> 40 & 0xFF <= 4:
         third = get(buffer, at + 16, 8)

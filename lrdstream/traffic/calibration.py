@@ -153,7 +153,7 @@ def _theory(
     variances = sum_variances(reaching[: 2 * span])
     over_span = (4 * variances[span - 1] - variances[-1]) / (2 * span)
     if not (model.horizon or math.isnan(model.hurst)):
-        over_span *= math.exp(2 * model.run_bias * TYPICAL_RUN ** (2 * model.hurst - 2))
+        over_span *= math.exp(2 * model.run_bias * TYPICAL_RUN ** (2 * min(model.hurst, 0.91) - 2))
     return model, np.r_[haar_energies(covariance), max(over_span, 0)], float(covariance[0])
 
 

@@ -1,5 +1,6 @@
 """The keys of a stream and of a receiver: one schema for the config file, the flags and the API."""
 
+from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
@@ -9,6 +10,7 @@ from lrdstream.models import REGISTRY
 from lrdstream.models.bounds import exceeds
 from lrdstream.schema import Integers, Names, Schema
 from lrdstream.traffic.address import SourceField, UrlField
+from lrdstream.traffic.expectations import Conditions
 from lrdstream.traffic.marking import Dscp, Ecn
 from lrdstream.traffic.schedule import Daily, Schedule, StartField
 from lrdstream.traffic.sizes import Sizes, SizesField
@@ -39,6 +41,26 @@ TRANSPORT_KEYS = frozenset(
         "device",
         "buffer",
         "congestion",
+        "payload",
+        "direction",
+        "expect",
+    }
+)
+# A client that asks for a stream keeps these to itself.
+LOCAL_KEYS = frozenset(
+    {
+        "to",
+        "direction",
+        "expect",
+        "bind",
+        "device",
+        "buffer",
+        "hosts",
+        "paused",
+        "start",
+        "flows",
+        "wire",
+        "emit",
     }
 )
 LONGEST_EXACT = 2**28  # slots; the run is generated once beforehand
@@ -114,6 +136,11 @@ class StreamSettings(Measured):
     flows: int = _key(1, "spread the sources over this many source ports or connections", ge=1, le=1024)
     to: UrlField | None = _key(None, "where to send: udp://, tcp://, ws:// or wss://")
     emit: Literal["packets", "counts"] = _key("packets", "send the packets, or JSON counts of them")
+    direction: Literal["forward", "reverse", "both"] = _key(
+        "forward", "forward, reverse or both; the last two need a receiver that serves"
+    )
+    expect: Conditions = _key((), "a condition on the summary, such as 'loss<1%' or 'rtt.p99<50ms'")
+    payload: Literal["zeros", "random"] = _key("zeros", "zeros, or random, which does not compress")
     wire: Literal["native", "iperf2", "mgen"] = _key("native", "the header: native, iperf2 or mgen")
     pacing: Literal["precise", "relaxed"] = _key("precise", "precise spins before a packet; relaxed never")
     offload: bool = _key(False, "allow UDP segmentation offload for packets that are already due")
@@ -175,6 +202,12 @@ class StreamSettings(Measured):
             raise InputError(f"ecn = {self.ecn}: TCP sets these bits itself; this key is for udp://")
         if self.congestion and over_udp:
             raise InputError(f"congestion = {self.congestion}: this key is for tcp://, ws:// and wss://")
+        if self.direction != "forward" and not (
+            self.sends_packets and (self.wire, self.flows) == ("native", 1)
+        ):
+            raise InputError(
+                f"direction = {self.direction}: this needs an address, and one flow of native packets"
+            )
         if self.bind and self.bind.port + self.flows > 65536:
             raise InputError(f"bind = {self.bind}: {self.flows} flows would pass port 65535; start lower")
         return self
@@ -204,6 +237,9 @@ class StreamSettings(Measured):
         """`size`, with the smallest of IMIX raised to fit the header."""
         return self.size.at_least(self.smallest_payload) if self.size.written == "imix" else self.size
 
+    def on_any_port(self) -> Self:
+        return self.model_copy(update={"bind": self.bind and replace(self.bind, port=0)})
+
     def without_a_clock(self, slots: int | None) -> Self:
         """To be generated, and if `slots` is given, for so long."""
         if self.rate.unpaced:
@@ -224,6 +260,10 @@ class ReceiverSettings(Measured):
     offload: bool = _key(False, "let the kernel merge UDP datagrams; they then share one timestamp")
     max_flows: int = _key(256, "flows measured at once; packets of further ones are counted", ge=1, le=65536)
     expire: Duration = _key("1min", "after this much silence, a flow frees its place")
+    feedback: bool = _key(True, "tell each native sender what has arrived; for multicast, only if set")
+    serve: bool = _key(False, "send streams back to clients that ask for reverse or both")
+    require_token: bool = _key(False, "serve only clients that have the token, from LRDSTREAM_TOKEN")
+    expect: Conditions = _key((), "a condition on every flow, such as 'loss<1%' or 'delay.p99<50ms'")
     hosts: Names = _key((), "for `fleet run`: the Dask workers that each run this receiver")
     paused: bool = _key(False, "read and discard until resumed")
 
@@ -231,6 +271,8 @@ class ReceiverSettings(Measured):
     def _check_scheme(self) -> Self:
         if self.listen.transport.tls:
             raise InputError(f"listen = {self.listen}: receivers do not speak TLS; use ws:// behind a proxy")
+        if self.require_token and not self.serve:
+            raise InputError("require_token = true: this guards `serve`, which is off")
         return self
 
 

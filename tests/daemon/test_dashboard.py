@@ -3,7 +3,7 @@ import shutil
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from tests.support import PATIENCE, Daemon, require, until
+from tests.support import PATIENCE, Daemon, free_port, require, sender, until
 
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
 expect.set_options(timeout=1000 * PATIENCE)
@@ -66,3 +66,32 @@ def test_the_demo_in_a_browser(page, tmp_path):
     with Daemon(tmp_path, "[streams.back]", port=daemon.port):
         expect(page.locator("#name")).to_have_text("back")
         expect(page.locator("#link")).to_have_text("live")
+
+
+def test_a_daemon_that_only_receives_has_charts_and_the_sender_a_report(page, tmp_path):
+    complaints, name, url = [], "<img src=x onerror=alert(1)>", f"udp://127.0.0.1:{free_port()}"
+    page.on("console", lambda message: message.type == "error" and complaints.append(message.text))
+    page.on("pageerror", complaints.append)
+    (tmp_path / "send.toml").write_text(f"[streams.'{name}']\nburstiness = 0.34\nscales = '16ms..300ms'")
+    flags = [
+        "--config",
+        tmp_path / "send.toml",
+        "--stream",
+        name,
+        "--duration=5min",
+        "--report",
+        tmp_path / "r.html",
+    ]
+    with Daemon(tmp_path, f"[receivers.'{name}']\nlisten = '{url}'") as daemon, sender(url, *flags) as near:
+        page.goto(daemon.url)
+        expect(page.locator("#name")).to_contain_text(f"{name}/127.0.0.1")
+        expect(page.locator("#delay-title")).to_have_text("Queueing delay")
+        expect(page.locator("#hurst-now")).to_contain_text(".")
+        expect(page.locator("[data-waiting]:visible")).to_have_count(0)
+        assert page.locator("body img").count() == 1 and daemon.metric(
+            "lrdstream_queueing_delay_seconds_count"
+        )
+        near.stop()
+        page.goto((tmp_path / "r.html").as_uri())
+    expect(page.locator("h1")).to_have_text(f"{name} to {url}")
+    assert page.locator("svg").count() == 4 and not page.locator("img, script").count() and not complaints

@@ -11,7 +11,8 @@ import pytest
 import lrdstream
 from lrdstream.engine.planned import distortion
 from lrdstream.engine.preparation import prepare
-from lrdstream.engine.runs import PacketRun, Recorder
+from lrdstream.engine.runs.base import Recorder
+from lrdstream.engine.runs.packets import PacketRun
 from lrdstream.net.clock import MILLISECOND
 from lrdstream.net.meter import Meter
 from lrdstream.net.sending.totals import Totals

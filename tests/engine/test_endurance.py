@@ -15,7 +15,8 @@ from lrdstream.daemon.control import Controller
 from lrdstream.daemon.notify import feed_watchdog
 from lrdstream.engine.engine import Engine
 from lrdstream.engine.preparation import prepare
-from lrdstream.engine.runs import PacketRun, Recorder
+from lrdstream.engine.runs.base import Recorder
+from lrdstream.engine.runs.packets import PacketRun
 from lrdstream.net.clock import SECOND
 from lrdstream.net.sending import pacer
 from lrdstream.net.sending.outbox import wipe

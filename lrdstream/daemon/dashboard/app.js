@@ -17,6 +17,19 @@ let work = Promise.resolve();
 // Refreshes and changes take turns, so that no request asks after a stream that was just deleted.
 const inTurn = (task) => (work = work.then(task, task));
 const current = () => streams.find(({ name }) => name === chosen) ?? streams[0];
+// A flow that arrives is shown as a stream that cannot be steered. No stream's name has a slash.
+const asStream = (receiver, flow) => ({
+  ...flow,
+  name: `${receiver.name}/${flow.flow}`,
+  history: `receivers/${encodeURIComponent(receiver.name)}/history?${new URLSearchParams({ flow: flow.flow })}`,
+  about: `${flow.source} → ${receiver.listen}`,
+  state: flow.idle_seconds < 2 ? "running" : "silent",
+  healthy: true,
+  mean_size: flow.bytes / flow.packets,
+  target_bytes_per_second: flow.mean_bytes_per_second,
+  far_end: flow,
+  warnings: receiver.warnings,
+});
 const sliderRate = () => Number((10 ** $("rate").value).toPrecision(2));
 
 function choose(name) {
@@ -46,13 +59,15 @@ function showOverview(stream) {
   const { settings, hurst, burstiness, target_bytes_per_second: target } = stream;
   const texts = {
     name: stream.name,
-    about: `${settings.model ?? "onoff"} → ${settings.to ?? "WebSocket subscribers"}`,
+    about: stream.about ?? `${settings.model ?? "onoff"} → ${settings.to ?? "WebSocket subscribers"}`,
     "rate-now": format.bitRate(stream.bytes_per_second),
     "hurst-now": format.hurst(hurst.measured),
     "hurst-error": hurst.measured == null ? "not enough data yet" : `± ${format.hurst(hurst.high - hurst.measured)}`,
     "burstiness-now": format.hurst(burstiness.measured),
     "burstiness-expected": burstiness.expected == null ? "" : `expected ${format.hurst(burstiness.expected)}`,
     packets: format.count(stream.packets),
+    lost: format.count((stream.far_end ?? stream.reverse)?.lost),
+    "delay-title": stream.flow ? "Queueing delay" : "Round trip",
     unsent: format.count(stream.skipped + stream.failed),
     errors: format.count(stream.errors),
     seconds: format.elapsed(stream.seconds),
@@ -74,6 +89,8 @@ function showOverview(stream) {
     $("burstiness").value = burstiness.target ?? burstiness.expected ?? 0;
   }
   for (const [id, text] of Object.entries(texts)) $(id).textContent = text;
+  $("detail").className = stream.flow ? "flow" : "";
+  $("queueing-key").hidden = Boolean(stream.flow);
   const live = ["running", "paused"].includes(stream.state);
   [$("pause").disabled, $("rate").disabled, $("hurst").disabled] = [!live, !live, !live || hurst.target == null];
   $("burstiness").disabled = $("hurst").disabled;
@@ -89,7 +106,7 @@ function showFlows(receivers) {
       format.bitRate(flow.bytes_per_second),
       ...[flow.hurst.measured, flow.burstiness.measured].map(format.hurst),
       ...[flow.packets, flow.lost, flow.reordered].map(format.count),
-      format.duration(flow.jitter_seconds),
+      ...[flow.jitter_seconds, flow.queueing_seconds?.p99].map(format.duration),
     ]),
   );
   $("received").hidden = !rows.length;
@@ -100,7 +117,8 @@ async function refresh() {
   let receivers, past;
   try {
     [{ streams }, { receivers }] = await Promise.all([call("GET", "streams"), call("GET", "receivers")]);
-    past = current() && [current(), await call("GET", `${streamPath(current().name)}/history`)];
+    streams.push(...receivers.flatMap((receiver) => receiver.flows.map((flow) => asStream(receiver, flow))));
+    past = current() && [current(), await call("GET", current().history ?? `${streamPath(current().name)}/history`)];
   } catch {
     document.body.classList.add("offline");
     $("link").textContent = "reconnecting";

@@ -96,6 +96,12 @@ const delivery = chart(byId("delivery"), {
   series: [line("own", "sent", { width: 1, fill: colour("own", "40") }), line("far", "received")],
 });
 const loss = chart(byId("loss"), { ...overTime, y: format.si, yRange: fromZero(4), series: [line("aim", "not sent"), line("bad", "lost")] });
+const delay = chart(byId("delay"), {
+  ...overTime,
+  y: format.duration,
+  yRange: fromZero(1e-4),
+  series: [line("far", "queueing, 99%"), line("aim", "99%"), line("own", "median")],
+});
 const lateness = chart(byId("lateness"), { ...overTime, y: format.duration, yRange: fromZero(1e-5), series: [line("own", "late")] });
 
 function drawScales(stream, rates) {
@@ -125,6 +131,9 @@ export function drawStream(stream, { rates, trend, logscale: diagram }) {
   hurst([trend.time, trend.high, trend.low, trend.hurst_target, trend.hurst_received, trend.hurst], waiting);
   delivery([trend.time, bits(trend.sent), bits(trend.received)], waiting);
   loss([trend.time, trend.skipped, trend.lost], waiting);
+  // A flow's one-way delay holds the clocks' offset, so its queueing delay is shown instead.
+  const delays = stream.flow ? [trend.time.map(() => null), trend.queueing_p99, trend.queueing] : [trend.queueing_p99, trend.delay_p99, trend.delay];
+  delay([trend.time, ...delays], waiting || (delays[2].every((value) => value == null) && "no answers from the far end"));
   lateness([trend.time, trend.lateness], waiting || (stream.mean_lateness_seconds == null && "no packets are paced"));
   if (!diagram) return logscale([[], [], [], [], []], "gathering data");
   finestSlot = diagram.seconds[0] / 2;

@@ -18,6 +18,7 @@ from lrdstream.net.receiving.inbox import (
     SENT,
     SEQUENCE,
     SIZE,
+    STAMP_SHIFT,
     WIRE_SHIFT,
 )
 from lrdstream.numerics import Bytes, Floats, Ints, inlined, packet_kernel
@@ -30,9 +31,13 @@ OVERFLOWED, UNHEARD = 14, 15  # missing, and not the path's doing
 EXCUSED = 16  # how many of the next gap's packets this receiver may have ignored
 DROPS = 17  # the socket's count of drops, as the newest packet found it
 LATEST_REORDER, LONGEST_STALL, LONGEST_SILENCE, GAPS = range(18, 22)  # nanoseconds, and rows in use
-COUNTERS = 22
-JITTER, TRANSIT, DELAY_SUM, DELAY_LEAST, DELAY_MOST = range(5)  # nanoseconds
-DELAYS = 5
+STAMP, UNWILLING = 22, 23  # the newest packet's send time as it came; whether any has not asked for feedback
+KEY, CREDIT = 24, 25  # of the latest packet's source, and the bytes from there that feedback has not used
+SAMPLES = 26  # rows in use
+COUNTERS = 27
+JITTER, TRANSIT = range(2)  # nanoseconds
+DELAYS = 2
+OPEN_SAMPLES = 4096  # of the delay, each with its number of packets
 # A gap that a late packet may still fill: its sequence numbers, how many of them are not lost, and
 # the arrivals on either side. A flow's gaps are in order.
 GAP_START, GAP_STOP, GAP_EXPLAINED, GAP_BEFORE_NS, GAP_AFTER_NS = range(5)
@@ -40,7 +45,7 @@ GAP_FIELDS, OPEN_GAPS = 5, 1024
 # Shared by the flows of a receiver.
 UNEXPLAINED_DROPS, PACKETS_A_DROP, EXPLAINED, UNTRACKED, TABLE_FULL = range(5)
 SHARED = 5
-FINISHED, NEW_FLOW, RESTARTED, SLOTS_FULL, GAPS_FULL, TEXT = range(6)
+FINISHED, NEW_FLOW, RESTARTED, SLOTS_FULL, GAPS_FULL, SAMPLES_FULL, TEXT = range(7)
 REMEMBERED = 2**16  # how far back duplicates are told from late packets
 OPEN_SLOTS = 1024
 CLOCK_STEP = 10_000 * MILLISECOND  # a change of delay this large is a clock that was set, not jitter
@@ -64,6 +69,7 @@ def account(
     seen: Bytes,
     gaps: Ints,
     slots: Ints,
+    samples: Ints,
     slot_ns: int,
 ) -> tuple[int, int, int]:
     """Book records from `start` on. `keys` is sorted, and `rows` holds the row of each.
@@ -75,7 +81,7 @@ def account(
         index, following = following, following + 1
         record = records[index]
         size, more = record[SIZE] & 0xFFFFFFFF, record[SIZE] >> MORE_SHIFT
-        kind = record[IDENTITY] >> WIRE_SHIFT
+        kind, follow = record[IDENTITY] >> WIRE_SHIFT, (record[FOLLOW] & 0xFFFF) - 1
         if kind == wire.COUNTS:
             return index, TEXT, 0
         key = key_of(record)
@@ -94,10 +100,10 @@ def account(
         ahead = distance(flow[HIGHEST], record[SEQUENCE])
         # Other tools keep their port and number when they start again. A late packet was not sent later.
         if ahead <= 0 and kind != wire.NATIVE and record[SENT] > flow[NEWEST_SENT] + 50 * MILLISECOND:
-            closing_again = kind == wire.IPERF2 and record[FOLLOW] == 0
+            closing_again = kind == wire.IPERF2 and follow == 0
             if not closing_again:
                 return index, RESTARTED, row
-        if kind == wire.IPERF2 and record[FOLLOW] == 0 and flow[PROMISED] == 0 and flow[PACKETS]:
+        if kind == wire.IPERF2 and follow == 0 and flow[PROMISED] == 0 and flow[PACKETS]:
             continue  # iperf repeats its closing packet until it is answered
         slot = max(record[ARRIVAL] - flow[OPEN_NS], 0) // slot_ns
         if slot >= OPEN_SLOTS:
@@ -105,12 +111,15 @@ def account(
         if flow[GAPS] == OPEN_GAPS:
             return index, GAPS_FULL, row
 
+        if flow[SAMPLES] == OPEN_SAMPLES:
+            return index, SAMPLES_FULL, row
         count = 1 + more if ahead > 0 else 1
         slots[row, slot, 0] += count
         slots[row, slot, 1] += size * count
         flow[LATEST_SLOT] = max(flow[LATEST_SLOT], slot)
         flow[PACKETS] += count
         flow[BYTES] += size * count
+        flow[KEY], flow[CREDIT] = key, flow[CREDIT] * (key == flow[KEY]) + size * count
         transit, delay = float(record[ARRIVAL] - record[SENT]), delays[row]
         if ahead > 0:
             drops = record[SEQUENCE] >> DROPS_SHIFT
@@ -119,7 +128,9 @@ def account(
                 _open_gap(flow, gaps[row], shared, ahead - 1, (drops - flow[DROPS]) % 2**32, record[ARRIVAL])
             if 2 * (flow[OVERFLOWED] + flow[UNHEARD] - explained) < ahead:  # or it was we who were away
                 flow[LONGEST_SILENCE] = max(flow[LONGEST_SILENCE], record[ARRIVAL] - flow[NEWEST_NS])
-            flow[PROMISED], flow[DROPS], flow[EXCUSED] = record[FOLLOW], drops, 0
+            flow[PROMISED], flow[DROPS], flow[EXCUSED] = follow, drops, 0
+            flow[STAMP] = record[FOLLOW] >> STAMP_SHIFT & wire.STAMP_RANGE - 1
+            flow[UNWILLING] |= flow[STAMP] & 0xFF != wire.WANTS_FEEDBACK
             held_up = (record[ARRIVAL] - flow[NEWEST_NS]) - max(record[SENT] - flow[NEWEST_SENT], 0)
             flow[LONGEST_STALL] = max(flow[LONGEST_STALL], held_up)
             flow[NEWEST_SENT], flow[NEWEST_NS] = record[SENT], record[ARRIVAL]
@@ -130,9 +141,8 @@ def account(
         if abs(transit - delay[TRANSIT]) < CLOCK_STEP:
             delay[JITTER] += (abs(transit - delay[TRANSIT]) - delay[JITTER]) / 16  # RFC 3550
         delay[TRANSIT] = transit
-        delay[DELAY_SUM] += transit * count
-        delay[DELAY_LEAST] = min(delay[DELAY_LEAST], transit)
-        delay[DELAY_MOST] = max(delay[DELAY_MOST], transit)
+        samples[row, flow[SAMPLES], 0], samples[row, flow[SAMPLES], 1] = record[ARRIVAL] - record[SENT], count
+        flow[SAMPLES] += 1
         if count > 1:
             _mark(seen[row], flow[HIGHEST] + 1, flow[HIGHEST] + count, True)
             flow[HIGHEST], flow[DISTINCT] = flow[HIGHEST] + more, flow[DISTINCT] + more

@@ -6,11 +6,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from lrdstream.net import clock
+from lrdstream.net.flow_figures import OUTAGE_PACKETS, OUTAGE_SECONDS
 from lrdstream.net.receiving.accounting import GAP_AFTER_NS, GAP_BEFORE_NS, GAP_EXPLAINED, GAP_START, GAP_STOP
 from lrdstream.net.reports import Burst
 from lrdstream.numerics import Ints
 
-OUTAGE_PACKETS, OUTAGE_NS = 3, 20 * clock.MILLISECOND  # at least so many lost, with nothing arriving so long
+OUTAGE_NS = round(OUTAGE_SECONDS * clock.SECOND)
 RECENT = 16
 
 

@@ -62,13 +62,13 @@ class CountsFlow(Flow):
         for counter, added in ((a.PACKETS, packets), (a.BYTES, sizes)):
             self.counters[counter] = min(int(self.counters[counter]) + int(added.sum()), 2**62)
 
-    def report(self, now: int, final: bool = False, overflowed_tail: int = 0) -> FlowReport:
+    def report(
+        self, now: int, final: bool = False, overflowed_tail: int = 0, with_head: bool = False
+    ) -> FlowReport:
         lost = None if self._missing_slots else 0
         return {
             **super().report(now),
             "jitter_seconds": None,
-            "delay_seconds": None,
-            "recent_delay_seconds": None,
             "lost": lost,
             "settled_lost": lost,
             "missing_slots": self._missing_slots,

@@ -7,17 +7,18 @@ packet or after the last can only be inferred, so that waits for the final repor
 """
 
 from collections import deque
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from lrdstream.net import clock
 from lrdstream.net.clock import MILLISECOND, SECOND
+from lrdstream.net.delays import Buckets, Delays
 from lrdstream.net.meter import RATE_SPAN, Meter
 from lrdstream.net.receiving import accounting as a
 from lrdstream.net.receiving.bursts import Bursts, lost_in
 from lrdstream.net.receiving.inbox import Arrival
-from lrdstream.net.reports import FlowReport
+from lrdstream.net.reports import FlowInterval, FlowReport
 from lrdstream.numerics import Bytes, Floats, Ints
 from lrdstream.traffic.address import HostPort
 from lrdstream.traffic.settings import Measured
@@ -36,6 +37,7 @@ class Rows(NamedTuple):
     seen: Bytes
     gaps: Ints
     slots: Ints  # packets and bytes
+    samples: Ints
 
 
 class Flow:
@@ -44,7 +46,7 @@ class Flow:
     def __init__(self, name: str, wire: str, source: HostPort, number: int, heard_since: int) -> None:
         """From `heard_since` on, the receiver would have counted any packet of it."""
         self.name, self.wire, self.source, self.number = name, wire, source, number
-        self.keys: list[int | str] = []  # by which its packets are known, the latest last
+        self.keys: dict[int | str, HostPort] = {}  # by which its packets are known, the latest last
         self.counters, self._delays = np.zeros(a.COUNTERS, np.int64), np.zeros(a.DELAYS)
         self.meter: Meter | None = None
         self.ignored_before = 0  # the receiver's count of ignored packets when this was last heard
@@ -53,27 +55,28 @@ class Flow:
         self._bursts = Bursts()
         self._settled_lost = self._first_size = 0
         self._sure_head: int | None = None
-        self._delay_sum = 0.0
-        self._recent_delays: deque[tuple[int, int, float]] = deque()  # time, packets so far, delay since
+        self._one_way, self._queueing = Delays(), Buckets()
+        self._recent_delays: deque[tuple[int, int, float]] = deque(maxlen=4096)  # time, packets, their delay
+        self._interval_began, self.interval = (0, 0, 0, 0), cast(FlowInterval | None, None)
 
     def begin(self, first: Arrival) -> None:
         # iperf up to 2.0.9 counts from one lower, which is then just below our 0.
         sequence = -1 if (self.wire, first.sequence) == ("iperf2", 2**32 - 1) else first.sequence
         self.counters[[a.LOWEST, a.HIGHEST, a.DROPS]] = sequence, sequence - 1, first.drops
         self.counters[[a.FIRST_NS, a.NEWEST_NS, a.NEWEST_SENT]] = first.time, first.time, first.sent
-        self._delays[[a.TRANSIT, a.DELAY_LEAST, a.DELAY_MOST]] = first.time - first.sent
+        self._delays[a.TRANSIT] = first.time - first.sent
         self._first_size = first.size
 
     def wake(self, rows: Rows, steps: Measured, now: int, sent: int) -> None:
         """`now` and `sent` are those of the packet that it wakes for."""
         rows.counters[:], rows.delays[:], rows.slots[:] = self.counters, self._delays, 0
         rows.seen[:] = 0xFF if self.packets else 0  # what is older than a long silence is a duplicate
-        self.counters, self._delays, _, self._gaps, self._slots = rows
+        self.counters, self._delays, _, self._gaps, self._slots, self._samples = rows
         # Senders begin their slots on the wall clock's grid; slots cut elsewhere would blur them.
         self.counters[a.OPEN_NS] = now - (sent + clock.wall_offset()) % steps.slot_ns
         self.counters[[a.LAST_NS, a.LATEST_SLOT]] = now, 0
         self.meter = Meter(steps)
-        self._recent_delays.append((now, self.packets, 0.0))
+        self._interval_began = now, self.packets, int(self.counters[a.BYTES]), self.lost(now)
 
     def sleep(self, now: int) -> None:
         assert self.meter
@@ -89,7 +92,7 @@ class Flow:
             self._delays.copy(),
             self._gaps[:0].copy(),
         )
-        del self._slots
+        del self._slots, self._samples
         self._recent_delays.clear()
 
     @property
@@ -106,6 +109,10 @@ class Flow:
 
     def precedes(self, sequence: int) -> bool:
         return a.distance(int(self.counters[a.HIGHEST]), sequence) > 0
+
+    def tail_of(self, sent: int) -> int:
+        """How many of so many packets were sent after the last that came."""
+        return max(sent - 1 - int(self.counters[a.HIGHEST]), 0)
 
     def excuse(self, packets: int) -> None:
         """Up to so many of the next gap were ignored here, and are not lost."""
@@ -139,6 +146,37 @@ class Flow:
         gaps[: len(gaps) - count] = gaps[count:].copy()
         self.counters[a.GAPS] -= count
 
+    def take_samples(self) -> None:
+        if self.counters[a.SAMPLES]:
+            delays, counts = self._samples[: self.counters[a.SAMPLES]].T
+            self._one_way.add(delays, counts)
+            self._queueing.add(delays - np.float64(self._one_way.run.least), counts.astype(np.float64))
+            self._recent_delays.append((self.last_heard, int(counts.sum()), float(delays @ (counts + 0.0))))
+            self.counters[a.SAMPLES] = 0
+
+    def close_interval(self, now: int) -> None:
+        self.take_samples()
+        self._one_way.close_interval()
+        before, self._interval_began = (
+            self._interval_began,
+            (now, self.packets, int(self.counters[a.BYTES]), self.lost(now)),
+        )
+        elapsed, packets, sizes, lost = (
+            max(new - old, 0) for new, old in zip(self._interval_began, before, strict=True)
+        )
+        self.interval = {
+            "seconds": elapsed / SECOND,
+            "packets": packets,
+            "bytes": sizes,
+            "lost": lost,
+            "delay_seconds": self._one_way.last_interval.figures(),
+            "queueing_seconds": self._one_way.last_interval.figures(self._one_way.run.least),
+        }
+
+    @property
+    def settled_lost(self) -> int:
+        return self._settled_lost
+
     def tend(self, now: int) -> None:
         """All that arrived before `now` has been booked."""
         assert self.meter
@@ -146,20 +184,17 @@ class Flow:
         self.meter.mark(now, self.packets, int(self.counters[a.BYTES]))
         if self.counters[a.GAPS]:
             self.close_gaps(self._gaps_before(now - max(SETTLE, self._reorder_window)))
-        if self._sure_head is None and now - self.counters[a.FIRST_NS] > SETTLE and self._spacing:
+        if self._sure_head is None and now - self.counters[a.FIRST_NS] > SETTLE and self.spacing:
             head = self._head
-            self._sure_head = head if head <= SURE_HEAD and self._listened > 20 * head * self._spacing else 0
+            self._sure_head = head if head <= SURE_HEAD and self._listened > 20 * head * self.spacing else 0
         self._settled_lost = max(self._settled_lost, self._missing(self._open_gaps) + self._lost_head(False))
 
-        self._delay_sum += (latest := float(self._delays[a.DELAY_SUM]))
-        self._delays[a.DELAY_SUM] = 0  # a sum over weeks would be too coarse to take differences of
-        self._recent_delays.append((now, self.packets, latest))
-        while len(self._recent_delays) > 2 and now - self._recent_delays[1][0] >= RATE_SPAN:
-            self._recent_delays.popleft()
+        self.take_samples()
+        self._recent_delay(now)  # which drops what is old
 
     def overdue_at(self) -> int:
         """When it is clear that the packets announced will not come."""
-        return self.last_heard + max(QUIET, round(20 * self._spacing))
+        return self.last_heard + max(QUIET, round(20 * self.spacing))
 
     def lost(self, now: int) -> int:
         return self._missing(
@@ -193,31 +228,33 @@ class Flow:
         return int(self.counters[a.FIRST_NS]) - self._heard_since
 
     @property
-    def _spacing(self) -> float:
+    def spacing(self) -> float:
         """The mean time between its packets; 0 until there are two."""
         c = self.counters
         return float(c[a.NEWEST_NS] - c[a.FIRST_NS]) / max(int(c[a.HIGHEST] - c[a.LOWEST]), 1)
 
     def _lost_head(self, final: bool) -> int:
         """They are lost if we were listening when, at the flow's own pace, they would have been sent."""
-        if final and 0 < self._spacing * (self._head + 2) / 2 < self._listened:
+        if final and 0 < self.spacing * (self._head + 2) / 2 < self._listened:
             return self._head
         return min(self._sure_head or 0, self._head)
 
-    def _recent_delay(self) -> float | None:
-        packets = self.packets - self._recent_delays[0][1] if self._recent_delays else 0
-        if not packets:
-            return None
-        return (
-            float(sum(each[2] for each in list(self._recent_delays)[1:]) + self._delays[a.DELAY_SUM])
-            / packets
-            / SECOND
-        )
+    def _recent_delay(self, now: int) -> float | None:
+        while self._recent_delays and now - self._recent_delays[0][0] > RATE_SPAN:
+            self._recent_delays.popleft()
+        packets = sum(each[1] for each in self._recent_delays)
+        return sum(each[2] for each in self._recent_delays) / packets / SECOND if packets else None
 
-    def report(self, now: int, final: bool = False, overflowed_tail: int = 0) -> FlowReport:
-        """`overflowed_tail` is how many of the packets announced our own socket has dropped."""
+    def report(
+        self, now: int, final: bool = False, overflowed_tail: int = 0, with_head: bool = False
+    ) -> FlowReport:
+        """`overflowed_tail` is how many of the packets announced our own socket has dropped.
+
+        `with_head` infers the loss before the first packet, as a final report does.
+        """
+        self.take_samples()
         c, delays = self.counters.tolist(), (self._delays / SECOND).tolist()
-        head = self._lost_head(final)
+        head = self._lost_head(final or with_head)
         overdue = final and now >= self.overdue_at()
         tail = self.announced - overflowed_tail if overdue else 0
         sure = len(self._open_gaps) if final else self._gaps_before(now - self._reorder_window)
@@ -225,7 +262,7 @@ class Flow:
         bursts.add(self._open_gaps[:sure])
         for packets, start in ((head, c[a.FIRST_NS]), (tail, c[a.LAST_NS])):
             if packets:
-                bursts.add_open_ended(packets, start, self._spacing)
+                bursts.add_open_ended(packets, start, self.spacing)
         packet_rate, byte_rate = self.meter.rates if self.meter else (0.0, 0.0)
         seconds = (c[a.LAST_NS] - c[a.FIRST_NS]) / SECOND
         return {
@@ -258,12 +295,12 @@ class Flow:
             "recent_outages": list(bursts.recent),
             "longest_stall_seconds": c[a.LONGEST_STALL] / SECOND,
             "jitter_seconds": delays[a.JITTER],
-            "delay_seconds": {
-                "mean": (self._delay_sum / SECOND + delays[a.DELAY_SUM]) / max(c[a.PACKETS], 1),
-                "min": delays[a.DELAY_LEAST],
-                "max": delays[a.DELAY_MOST],
-            },
-            "recent_delay_seconds": self._recent_delay(),
+            "delay_seconds": self._one_way.run.figures(),
+            "queueing_seconds": self._one_way.run.figures(self._one_way.run.least),
+            "delay_histogram": self._one_way.buckets.histogram(),
+            "queueing_histogram": self._queueing.histogram(),
+            "interval": self.interval,
+            "recent_delay_seconds": self._recent_delay(now),
             "hurst": self.meter.hurst() if self.meter else self._last_hurst,
             "burstiness": self.meter.burstiness() if self.meter else self._last_burstiness,
         }

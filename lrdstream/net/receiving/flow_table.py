@@ -1,12 +1,12 @@
 """The flows of one receiver: made when they appear, capped in number, and dormant when silent."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import count
 
 import numpy as np
 from pydantic import ValidationError
 
-from lrdstream.net import clock, wire
+from lrdstream.net import calls, clock, wire
 from lrdstream.net.counts import ReceivedCounts
 from lrdstream.net.memory import paged_zeros
 from lrdstream.net.receiving import accounting as a
@@ -14,6 +14,7 @@ from lrdstream.net.receiving.counts_flow import CountsFlow
 from lrdstream.net.receiving.flow import Flow, Rows
 from lrdstream.net.receiving.inbox import Arrival, Inbox, arrival_of
 from lrdstream.net.reports import FlowReport
+from lrdstream.numerics import Ints
 from lrdstream.traffic.address import HostPort
 from lrdstream.traffic.settings import Measured, ReceiverSettings
 
@@ -32,6 +33,7 @@ class FlowTable:
             paged_zeros((size, a.REMEMBERED // 8), np.uint8),
             paged_zeros((size, a.OPEN_GAPS, a.GAP_FIELDS), np.int64),
             paged_zeros((size, a.OPEN_SLOTS, 2), np.int64),
+            paged_zeros((size, a.OPEN_SAMPLES, 2), np.int64),
         )
         self._shared = np.zeros(a.SHARED, np.int64)
         self._free = list(reversed(range(size)))
@@ -42,6 +44,8 @@ class FlowTable:
         self.bad_messages = self.forgotten = self._overflows = self._drop_count = 0
         self._heard_since = started  # since when no packet can have been passed over
         self._untracked_seen = self._tended = 0
+        self.on_records: Callable[[Ints], None] | None = None
+        self.on_call: Callable[[calls.Call, HostPort, int, int], None] | None = None  # its length and time
 
     @property
     def untracked(self) -> int:
@@ -66,6 +70,8 @@ class FlowTable:
             if self.settings.paused:
                 box.discard_texts(records)
                 continue
+            if self.on_records:
+                self.on_records(records)
             while True:
                 index, reason, row = a.account(
                     records, index, self._keys, self._rows, self._shared, *self._tables, self.settings.slot_ns
@@ -81,13 +87,21 @@ class FlowTable:
                     self.flows[row].close_slots(arrival.time)
                 elif reason == a.GAPS_FULL:
                     self.flows[row].close_gaps(a.OPEN_GAPS // 4)
+                elif reason == a.SAMPLES_FULL:
+                    self.flows[row].take_samples()
                 else:
-                    self.take_counts(box.take_text(records[index]), arrival.source, arrival.time)
+                    self.take_text(box.take_text(records[index]), arrival.source, arrival.time)
                     index += 1
 
-    def take_counts(self, text: bytes | str, source: HostPort, now: int) -> None:
+    def take_text(self, text: bytes, source: HostPort, now: int) -> None:
         if self.settings.paused:
             return
+        if self.on_call and text.startswith(calls.PREFIX) and (call := calls.read_call(text)):
+            self.on_call(call, source, len(text), now)
+        else:
+            self._take_counts(text, source, now)
+
+    def _take_counts(self, text: bytes, source: HostPort, now: int) -> None:
         try:
             message = ReceivedCounts.model_validate_json(text)
         except ValidationError:
@@ -100,7 +114,7 @@ class FlowTable:
         if isinstance(flow, CountsFlow) and flow.restarts_with(message):
             self._end(flow, now)
         if key not in self._by_key:
-            runs = (each for each in self._known() if isinstance(each, CountsFlow) and each.keys)
+            runs = (each for each in self.known() if isinstance(each, CountsFlow) and each.keys)
             flow = next((each for each in runs if each.continues_with(message)), None)
         if not (self._free or (flow and flow.meter)):
             self._shared[a.UNTRACKED] += 1
@@ -147,15 +161,23 @@ class FlowTable:
 
     def reports(self, now: int, dormant: bool = False, final: bool = False) -> list[FlowReport]:
         """The dormant flows first. In a final report, overflow that no gap has explained is in the tails."""
-        left = int(self._shared[a.UNEXPLAINED_DROPS] * max(self._shared[a.PACKETS_A_DROP], 1)) * final
+        left = self._unexplained * final
         reports = []
-        for flow in self._known() if dormant else self.flows.values():
-            ours = min(flow.announced, left) if (flow.counters[a.DROPS] - self._drop_count) % 2**32 else 0
+        for flow in self.known() if dormant else self.flows.values():
+            ours = min(flow.announced, left, self.overflowed_since(flow))
             reports.append(flow.report(now, final, ours))
             left -= ours
         return reports
 
-    def _known(self) -> Iterator[Flow]:
+    @property
+    def _unexplained(self) -> int:
+        return int(self._shared[a.UNEXPLAINED_DROPS] * max(self._shared[a.PACKETS_A_DROP], 1))
+
+    def overflowed_since(self, flow: Flow) -> int:
+        """At most so many of the packets after its newest were dropped by our own socket."""
+        return self._unexplained if (flow.counters[a.DROPS] - self._drop_count) % 2**32 else 0
+
+    def known(self) -> Iterator[Flow]:
         yield from self.dormant.values()
         yield from self.flows.values()
 
@@ -163,7 +185,7 @@ class FlowTable:
         kind, flow = _WIRE_NAMES[arrival.wire], self._by_key.get(key)
         number = arrival.flow if kind == "native" else arrival.source.port
         # Our own flows have random numbers, so one that goes on from a new address or port is the same.
-        before = (each for each in self._known() if each.wire == kind and each.keys)
+        before = (each for each in self.known() if each.wire == kind and each.keys)
         if kind == "native" and not flow:
             flow = next(
                 (each for each in before if each.number == number and each.precedes(arrival.sequence)), None
@@ -190,10 +212,10 @@ class FlowTable:
         self, flow: Flow, key: int | str, source: HostPort, steps: Measured, now: int, sent: int
     ) -> None:
         if key not in flow.keys:
-            flow.keys.append(key)
+            flow.keys[key] = source
             self._by_key[key], flow.source = flow, source
             if len(flow.keys) > MOST_SOURCES:
-                del self._by_key[flow.keys.pop(0)]
+                del self._by_key[oldest := next(iter(flow.keys))], flow.keys[oldest]
         if not flow.meter:
             if self.dormant.pop(flow.name, None):
                 flow.excuse(self.untracked - flow.ignored_before)
@@ -218,7 +240,7 @@ class FlowTable:
 
     def _unlink(self, flow: Flow) -> None:
         while flow.keys:
-            del self._by_key[flow.keys.pop()]
+            del self._by_key[flow.keys.popitem()[0]]
 
     def _index(self) -> None:
         rows = sorted(

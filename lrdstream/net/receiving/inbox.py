@@ -17,9 +17,10 @@ from lrdstream.traffic.address import HostPort
 
 # Fields of a record. IDENTITY is wire, source port and flow number. Above its 32 bits, SEQUENCE has the
 # socket's count of drops so far; a counts message has the place of its text there instead. Above its
-# 32 bits, SIZE has how many more packets, alike but for their numbers, the record stands for.
+# 32 bits, SIZE has how many more packets, alike but for their numbers, the record stands for. Above its
+# 16 bits, which are one more than the packets announced, FOLLOW has a native send time as it came.
 ARRIVAL, SENT, SEQUENCE, SIZE, FOLLOW, IDENTITY, HOST_HIGH, HOST_LOW = range(8)
-WIRE_SHIFT, PORT_SHIFT, DROPS_SHIFT, MORE_SHIFT = 48, 32, 32, 32
+WIRE_SHIFT, PORT_SHIFT, DROPS_SHIFT, MORE_SHIFT, STAMP_SHIFT = 48, 32, 32, 32, 16
 # Words of the state: the writer's, then the reader's.
 HEAD, TEXTS_HEAD, STRAYS, STRAY_BYTES = range(4)
 WIDEST = 4  # the most packets that the kernel has delivered as one datagram
@@ -99,6 +100,12 @@ class Inbox:
         return text
 
 
+def peer_of(address: tuple[str, int]) -> HostPort:
+    """As a flow names its source."""
+    host = ipaddress.ip_address(address[0].partition("%")[0])
+    return HostPort(str(getattr(host, "ipv4_mapped", None) or host), address[1])
+
+
 def source_of(address: tuple[str, int]) -> Source:
     host = ipaddress.ip_address(address[0].partition("%")[0])
     packed = host.packed if host.version == 6 else bytes(10) + b"\xff\xff" + host.packed
@@ -123,6 +130,21 @@ def arrival_of(record: Ints) -> Arrival:
     drops, sequence = divmod(numbers, 2**DROPS_SHIFT)
     size &= 0xFFFFFFFF
     return Arrival(time, sent, size, sequence, drops, identity >> WIRE_SHIFT, identity & 0xFFFFFFFF, source)
+
+
+def packets_in(records: Ints) -> Iterator[tuple[str, Ints]]:
+    """For each stretch of one flow, its name and a row a packet: arrival, size, sequence and delay."""
+    records = records[records[:, IDENTITY] >> WIRE_SHIFT != wire.COUNTS]
+    changes = np.flatnonzero(np.diff(records[:, IDENTITY:], axis=0).any(axis=1)) + 1
+    for stretch in np.split(records, changes) if len(records) else ():
+        first, counts = arrival_of(stretch[0]), 1 + (stretch[:, SIZE] >> MORE_SHIFT)
+        rows = np.repeat(stretch, counts, axis=0)
+        within = np.arange(len(rows)) - np.repeat(counts.cumsum() - counts, counts)
+        numbers = np.c_[rows[:, SIZE], rows[:, SEQUENCE] + within] & 0xFFFFFFFF
+        yield (
+            f"{first.source}/{first.flow:x}",
+            np.c_[rows[:, ARRIVAL], numbers, rows[:, ARRIVAL] - rows[:, SENT]],
+        )
 
 
 def _host_of(record: Ints) -> str:
@@ -166,11 +188,8 @@ def file_datagram(
     more = wire.successors(buffer, at, size, behind) if kind == wire.NATIVE and behind else 0
     row = state[HEAD] & (len(records) - 1)
     records[row, ARRIVAL], records[row, SENT] = now, sent - wall_offset
-    records[row, SEQUENCE], records[row, SIZE], records[row, FOLLOW] = (
-        sequence,
-        size | more << MORE_SHIFT,
-        follow,
-    )
+    records[row, SEQUENCE], records[row, SIZE] = sequence, size | more << MORE_SHIFT
+    records[row, FOLLOW] = sent << STAMP_SHIFT | follow + 1
     records[row, IDENTITY] = kind << WIRE_SHIFT | port << PORT_SHIFT | flow
     records[row, HOST_HIGH], records[row, HOST_LOW] = host_high, host_low
     release(state, HEAD, state[HEAD] + 1)

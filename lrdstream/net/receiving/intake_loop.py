@@ -4,7 +4,7 @@ import socket
 
 import numpy as np
 
-from lrdstream.net import libc
+from lrdstream.net import clock, libc
 from lrdstream.net.libc import MONOTONIC, REALTIME, sleep_until, time_on
 from lrdstream.net.memory import acquire, paged_zeros, release
 from lrdstream.net.receiving import inbox
@@ -17,10 +17,11 @@ IDLE_MS = 50
 # Between batches. The kernel has stamped the packets already, and a reader that waits on the socket
 # would cost the sender a wake-up for each one.
 REST = 200_000
-_NAME, _VECTOR, _CONTROL, _EXTRA_WORDS = 0, 4, 6, 18
-_TIMESTAMP = libc.SO_TIMESTAMPNS << 32 | socket.SOL_SOCKET
+_NAME, _VECTOR, _CONTROL, _EXTRA_WORDS = 0, 4, 6, 22
+_TIMESTAMP = clock.SO_TIMESTAMPNS << 32 | socket.SOL_SOCKET
 _DROPS = libc.SO_RXQ_OVFL << 32 | socket.SOL_SOCKET
 _MERGED = libc.UDP_GRO << 32 | libc.SOL_UDP
+_TO_IPV4, _TO_IPV6 = libc.IP_PKTINFO << 32 | socket.IPPROTO_IP, libc.IPV6_PKTINFO << 32 | socket.IPPROTO_IPV6
 _IPV4, _MAPPED = int(socket.AF_INET), 0xFFFF0000
 
 
@@ -46,8 +47,17 @@ def arrival_by(stamp: int, filed_until: int, now: int) -> int:
 
 @packet_kernel
 def run(
-    fd: int, state: Ints, records: Ints, texts: Bytes, buffer: Bytes, messages: Ints, extras: Ints, spec: Ints
+    fd: int,
+    state: Ints,
+    records: Ints,
+    texts: Bytes,
+    reached: Ints,
+    buffer: Bytes,
+    messages: Ints,
+    extras: Ints,
+    spec: Ints,
 ) -> None:
+    """`reached` gets, for each source port, the control data that names the address which it sent to."""
     room = len(buffer) // BATCH
     stopping = False
     last_rounds = 4096  # after STOP, enough to empty the socket but not to follow a flood
@@ -69,7 +79,7 @@ def run(
             extra = extras[message]
             length = messages[message, libc.LENGTH] & 0xFFFFFFFF
             arrival, segment, drops = now, max(length, 1), min(length, 0)
-            word = _CONTROL
+            port, word = (extra[0] >> 8 & 0xFF00) | (extra[0] >> 24 & 0xFF), _CONTROL
             while word < _CONTROL + messages[message, libc.CONTROL_LENGTH] // 8:
                 if extra[word + 1] == _TIMESTAMP:
                     stamp = extra[word + 2] * 1_000_000_000 + extra[word + 3] - wall_offset
@@ -78,8 +88,10 @@ def run(
                     drops = extra[word + 2] & 0xFFFFFFFF
                 elif extra[word + 1] == _MERGED:
                     segment = max(extra[word + 2] & 0xFFFFFFFF, (length - 1) // MOST_MERGED + 1)
+                elif extra[word + 1] == _TO_IPV4 or extra[word + 1] == _TO_IPV6:
+                    for index in range(3):
+                        reached[port, index] = extra[word + 2 + index]
                 word += (extra[word] + 7) // 8
-            port = (extra[0] >> 8 & 0xFF00) | (extra[0] >> 24 & 0xFF)
             high, low = extra[1], extra[2]
             if extra[0] & 0xFFFF == _IPV4:
                 high, low = 0, extra[0] >> 32 << 32 | _MAPPED

@@ -2,22 +2,26 @@
 
 import asyncio
 import socket
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from importlib import import_module
+from typing import Self
 
 import numpy as np
 
 from lrdstream.errors import InputError
 from lrdstream.net import clock, wire
+from lrdstream.net.calls import Caller
 from lrdstream.net.meter import compile_meter
+from lrdstream.net.receiving.answers import Answers
 from lrdstream.net.receiving.flow import QUIET
 from lrdstream.net.receiving.flow_table import FlowTable
 from lrdstream.net.receiving.inbox import Inbox
 from lrdstream.net.reports import ReceiverReport
-from lrdstream.net.sockets import Endpoint, listening_socket, socket_kind
+from lrdstream.net.sockets import Endpoint, listening_socket, sending_socket, socket_kind
 from lrdstream.traffic.address import HostPort, Url
-from lrdstream.traffic.settings import ReceiverSettings
+from lrdstream.traffic.settings import ReceiverSettings, StreamSettings
 
 TEND_EVERY = 250 * clock.MILLISECOND
 FROZEN_AFTER, THAW = 500 * clock.MILLISECOND, 100 * clock.MILLISECOND
@@ -37,7 +41,8 @@ class Receiver(ABC):
         )
         self.inbox = Inbox(capacity)
         self.table = FlowTable(settings, clock.now())
-        self.corrupt = self.refused_connections = 0
+        self.corrupt = self.refused_connections = self.serving = 0
+        self._answers: Answers | None = None
         self._next_tend = self._serviced = self._thawed = 0
         self._interfaces = self._interfaces_now()
         self._rebinding: asyncio.Task[None] | None = None
@@ -53,6 +58,7 @@ class Receiver(ABC):
         table = FlowTable(settings.model_copy(update={"max_flows": 1}), 0)
         table.take(box, box.head())
         table.flows[0].precedes(0)
+        table.flows[0].report(0)
         compile_meter()
 
     @abstractmethod
@@ -60,6 +66,39 @@ class Receiver(ABC):
 
     @abstractmethod
     async def _stop(self) -> None: ...
+
+    @abstractmethod
+    def reply(self, to: HostPort, data: bytes | str) -> None:
+        """On the way that its traffic came by, if that can take it now."""
+
+    @abstractmethod
+    async def hand_over(self, client: HostPort, number: int) -> Caller:
+        """The way back to a client, for a sender. Raises OSError if it is gone."""
+
+    @classmethod
+    def calling(cls, stream: StreamSettings, to: Endpoint) -> Self:
+        """One that does not listen, but takes what comes back from `dial`."""
+        assert stream.to
+        keys = {
+            key: value
+            for key, value in stream.given().items()
+            if key in ("slot", "scales", "window", "offload")
+        }
+        settings = ReceiverSettings.parse(
+            keys | {"listen": f"{'udp' if stream.to.transport.datagrams else 'tcp'}://localhost:0"}
+        )
+        receiver = cls(settings, to, sending_socket(stream.on_any_port(), to, socket_kind(stream.to)))
+        receiver.closed = stream.to.transport.datagrams  # until it has dialled
+        return receiver
+
+    @abstractmethod
+    async def dial(self, stream: StreamSettings) -> None:
+        """Open a way to the server, in place of the last. Raises OSError."""
+
+    def close_interval(self) -> None:
+        self.service(now := clock.now())
+        for flow in self.table.flows.values():
+            flow.close_interval(now)
 
     async def close(self) -> None:
         if self._rebinding:
@@ -81,6 +120,7 @@ class Receiver(ABC):
         await self._stop()
         self.collect()
         self.table.tend(clock.now())
+        self._answers = None  # it refers back to us
         self.closed, self._closed_at = True, clock.now()
         self.sock.close()
 
@@ -160,11 +200,20 @@ class Receiver(ABC):
         self._serviced = now
         if not self.closed:
             self.collect()
+            self._answer(clock.now())
         if now >= self._next_tend and (self._rebind_error or not self.closed):
             self._next_tend = now + TEND_EVERY
             self._watch_interfaces()
             if not self.closed:
                 self._tend(now)
+
+    def _answer(self, now: int) -> None:
+        if self.settings.feedback and (
+            "feedback" in self.settings.model_fields_set or not self.at.ip.is_multicast
+        ):
+            self._answers = self._answers or Answers(self.reply, self.kind == socket.SOCK_STREAM)
+            up_to_date = now - self._booked_until(now) < 2 * THAW
+            self._answers.tend(self.table, clock.now(), up_to_date)
 
     def _tend(self, now: int) -> None:
         if booked := self._booked_until(now):
@@ -201,6 +250,8 @@ class Receiver(ABC):
         """`retired` adds the expired flows. Once the receiver is closed, that is the final report."""
         final = retired and self.closed and not self._rebind_error
         return {
+            "time": time.time(),
+            "serving": self.serving,
             "listen": str(self.url),
             "flows": self.table.reports(self._closed_at if final else clock.now(), retired, final),
             "flow_count": len(self.table.flows),

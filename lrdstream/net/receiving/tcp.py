@@ -1,18 +1,21 @@
 """TCP: frames, or lines of counts, read by the event loop."""
 
 import asyncio
+import os
 import socket
+from typing import cast
 
 import numpy as np
 
 from lrdstream.net import clock
+from lrdstream.net.calls import Caller
 from lrdstream.net.counts import LONGEST_MESSAGE
 from lrdstream.net.memory import paged_zeros
-from lrdstream.net.receiving.inbox import Inbox, source_of
+from lrdstream.net.receiving.inbox import Inbox, peer_of, source_of
 from lrdstream.net.receiving.receiver import Receiver
-from lrdstream.net.sockets import BACKLOG, Endpoint
+from lrdstream.net.sockets import BACKLOG, Endpoint, connect, sending_socket
 from lrdstream.traffic.address import HostPort
-from lrdstream.traffic.settings import ReceiverSettings
+from lrdstream.traffic.settings import ReceiverSettings, StreamSettings
 
 
 class TcpReceiver(Receiver):
@@ -20,7 +23,7 @@ class TcpReceiver(Receiver):
 
     def __init__(self, settings: ReceiverSettings, at: Endpoint, sock: socket.socket) -> None:
         super().__init__(settings, at, sock)
-        self.connections: set[asyncio.BaseTransport] = set()
+        self.connections: dict[HostPort, asyncio.Transport] = {}
         self.buffer = paged_zeros((2**19,), np.uint8)  # shared: a connection keeps only its unfinished frame
 
     @classmethod
@@ -37,12 +40,33 @@ class TcpReceiver(Receiver):
         if self._server:
             self._server.close()
         self._server = None  # it refers back to us, which would keep the tables until a collection
-        for transport in list(self.connections):
+        for transport in list(self.connections.values()):
             transport.close()
+
+    async def dial(self, stream: StreamSettings) -> None:
+        await self._stop()
+        loop = asyncio.get_running_loop()
+        with sending_socket(stream.on_any_port(), self.at, socket.SOCK_STREAM) as sock:
+            await connect(sock, self.at)
+            await loop.create_connection(lambda: _Connection(self), sock=sock.dup())
+
+    def reply(self, to: HostPort, data: bytes | str) -> None:
+        transport = self.connections.get(to)
+        if transport and not transport.is_closing() and not transport.get_write_buffer_size():
+            transport.write(data.encode() + b"\n" if isinstance(data, str) else data)
+
+    async def hand_over(self, client: HostPort, number: int) -> Caller:
+        transport = self.connections.get(client)
+        if not transport or transport.is_closing():
+            raise ConnectionError("the client has gone")
+        sock = socket.socket(fileno=os.dup(transport.get_extra_info("socket").fileno()))
+        transport.abort()
+        family = socket.AF_INET6 if ":" in client.host else socket.AF_INET
+        return Caller(family, (client.host, client.port), number=number, sock=sock, hang_up=sock.close)
 
 
 class _Connection(asyncio.BufferedProtocol):
-    """Frames, or lines of counts. Anything else is read to its end and counted as stray."""
+    """Frames, and lines of JSON. Anything else is read to its end and counted as stray."""
 
     def __init__(self, receiver: TcpReceiver) -> None:
         self._receiver = receiver
@@ -50,17 +74,18 @@ class _Connection(asyncio.BufferedProtocol):
         self._stray = False
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self._transport = transport
+        self._transport, self._peer = cast(asyncio.Transport, transport), HostPort("", 0)
         peer = transport.get_extra_info("peername")
         if not peer or len(self._receiver.connections) >= 2 * self._receiver.settings.max_flows:
             self._receiver.refused_connections += bool(peer)
             transport.close()
             return
-        self._peer, self._source = HostPort(*peer[:2]), source_of(peer)
-        self._receiver.connections.add(transport)
+        self._peer, self._source = peer_of(peer), source_of(peer)
+        self._receiver.connections[self._peer] = self._transport
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._receiver.connections.discard(self._transport)
+        if self._receiver.connections.get(self._peer) is self._transport:
+            del self._receiver.connections[self._peer]
         if self._rest:
             self._receiver.inbox.add_stray(len(self._rest))
 
@@ -73,22 +98,23 @@ class _Connection(asyncio.BufferedProtocol):
         data.data[: len(self._rest)] = self._rest
         if self._stray:
             receiver.inbox.add_stray(len(data), count=0)
-        elif data[0] == ord("{"):
-            *lines, self._rest = data.tobytes().split(b"\n")
-            for line in lines:
-                receiver.table.take_counts(line, self._peer, now)
-            if len(self._rest) > LONGEST_MESSAGE:
-                self._give_up(len(self._rest))
-        else:
-            while (
-                used := receiver.inbox.add_frames(data, len(data), now, clock.wall_offset(), self._source)
-            ) > 0:
-                data = data[used:]
+            return
+        while len(data):
+            if data[0] == ord("{"):
+                line, ended, _ = data[: LONGEST_MESSAGE + 1].tobytes().partition(b"\n")
+                used = len(line) + 1 if ended else -(len(line) > LONGEST_MESSAGE)
+                if ended:
+                    receiver.table.take_text(line, self._peer, now)
+            else:
+                used = receiver.inbox.add_frames(data, len(data), now, clock.wall_offset(), self._source)
                 if receiver.inbox.crowded:
                     receiver.collect()
-            self._rest = data.tobytes()
             if used < 0:
-                self._give_up(len(data))
+                return self._give_up(len(data))
+            if not used:
+                break
+            data = data[used:]
+        self._rest = data.tobytes()
 
     def _give_up(self, size: int) -> None:
         self._stray, self._rest = True, b""

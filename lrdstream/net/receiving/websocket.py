@@ -1,28 +1,45 @@
 """The WebSocket receiver: binary messages are packets, text messages are counts."""
 
 import asyncio
+import contextlib
+import os
 import socket
+from collections.abc import Awaitable
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
-from aiohttp import WSMsgType, web
+from aiohttp import ClientSession, WSMsgType, web
 
 from lrdstream.net import clock
+from lrdstream.net.calls import SILENCE, Caller
 from lrdstream.net.http_log import QuietLog
-from lrdstream.net.receiving.inbox import source_of
+from lrdstream.net.receiving.inbox import peer_of, source_of
 from lrdstream.net.receiving.receiver import Receiver
-from lrdstream.net.sockets import BACKLOG, Endpoint
+from lrdstream.net.sockets import BACKLOG, Endpoint, sending_socket
+from lrdstream.net.websocket_client import new_session, open_websocket
 from lrdstream.traffic.address import HostPort
-from lrdstream.traffic.settings import ReceiverSettings
+from lrdstream.traffic.settings import ReceiverSettings, StreamSettings
 
 LONGEST_MESSAGE = 2**17
 
 
+@dataclass
+class _Line:
+    websocket: Any  # a server's or a client's
+    transport: asyncio.Transport
+    given_back: asyncio.Event | None = None  # while a sender has it
+    free: asyncio.Event = field(default_factory=asyncio.Event)
+
+
 class WebSocketReceiver(Receiver):
     _runner: web.ServerRunner | None = None
+    _session: ClientSession | None = None
 
     def __init__(self, settings: ReceiverSettings, at: Endpoint, sock: socket.socket) -> None:
         super().__init__(settings, at, sock)
-        self._connections: set[asyncio.Transport] = set()
+        self._connections: dict[HostPort, _Line] = {}
+        self._tasks: set[asyncio.Task[None]] = set()
         self._buffer = np.zeros(LONGEST_MESSAGE, np.uint8)
 
     async def start(self) -> None:
@@ -32,8 +49,11 @@ class WebSocketReceiver(Receiver):
         await web.SockSite(self._runner, self.sock, backlog=BACKLOG).start()
 
     async def _stop(self) -> None:
-        for transport in list(self._connections):
-            transport.close()
+        for line in list(self._connections.values()):
+            line.transport.close()
+        if self._session:
+            await self._session.close()
+        await asyncio.gather(*self._tasks)
         if self._runner:
             await self._runner.cleanup()
         self._runner = None
@@ -48,14 +68,23 @@ class WebSocketReceiver(Receiver):
         if len(self._connections) >= 2 * self.settings.max_flows:
             self.refused_connections += 1
             return web.Response(status=503, text="Too many connections\n")
-        peer = transport.get_extra_info("peername")
-        source = source_of(peer)
-        self._connections.add(transport)
+        await websocket.prepare(request)
+        await self._read(websocket, transport)
+        return websocket
+
+    async def _read(self, websocket: Any, transport: asyncio.Transport) -> None:
+        if not (address := transport.get_extra_info("peername")):
+            return
+        peer, source = peer_of(address), source_of(address)
+        line = self._connections[peer] = _Line(websocket, transport)
         try:
-            await websocket.prepare(request)
             async for message in websocket:
                 if message.type == WSMsgType.TEXT:
-                    self.table.take_counts(message.data, HostPort(*peer[:2]), clock.now())
+                    self.table.take_text(message.data.encode(), peer, clock.now())
+                    if line.given_back:  # that was a call, and a sender reads from here on
+                        line.free.set()
+                        await line.given_back.wait()
+                        break
                 elif message.type == WSMsgType.BINARY:
                     size = len(message.data)
                     self._buffer.data[:size] = message.data
@@ -63,8 +92,50 @@ class WebSocketReceiver(Receiver):
                     if not self.inbox.room:
                         self.collect()
         finally:
-            self._connections.discard(transport)
-        return websocket
+            del self._connections[peer]
+
+    async def dial(self, stream: StreamSettings) -> None:
+        await self._stop()
+        self._session = new_session(
+            self.at, lambda: sending_socket(stream.on_any_port(), self.at, socket.SOCK_STREAM)
+        )
+        websocket, transport = await open_websocket(self._session, stream.to)
+        if transport:
+            self._in_background(self._read(websocket, transport))
+            await asyncio.sleep(0)
+
+    def reply(self, to: HostPort, data: bytes | str) -> None:
+        line = self._connections.get(to)
+        if line and not (line.websocket.closed or line.transport.get_write_buffer_size()):
+            send = line.websocket.send_str if isinstance(data, str) else line.websocket.send_bytes
+            self._in_background(send(data))
+
+    async def hand_over(self, client: HostPort, number: int) -> Caller:
+        if not (line := self._connections.get(client)):
+            raise ConnectionError("the client has gone")
+        line.given_back = given_back = asyncio.Event()
+        try:  # its reader lets go at the client's next call
+            await asyncio.wait_for(line.free.wait(), SILENCE)
+        except BaseException:
+            given_back.set()
+            raise
+        sock = socket.socket(fileno=os.dup(line.transport.get_extra_info("socket").fileno()))
+
+        def hang_up() -> None:
+            sock.close()
+            given_back.set()
+
+        family = socket.AF_INET6 if ":" in client.host else socket.AF_INET
+        way = {"sock": sock, "websocket": line.websocket, "transport": line.transport}
+        return Caller(family, (client.host, client.port), number=number, hang_up=hang_up, **way)
+
+    def _in_background(self, work: Awaitable[None]) -> None:
+        async def quietly() -> None:
+            with contextlib.suppress(OSError):
+                await work
+
+        self._tasks.add(task := asyncio.create_task(quietly()))
+        task.add_done_callback(self._tasks.discard)
 
 
 RECEIVER = WebSocketReceiver

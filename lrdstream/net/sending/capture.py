@@ -29,6 +29,7 @@ def write_pcap(file: BinaryIO, plan: Plan) -> Iterator[tuple[Ints, Ints]]:
             f"size = {settings.size}: a capture needs at least {settings.smallest_payload} bytes"
         )
     (template, to), sequences = _template(plan), np.zeros(len(plan.flows), np.int64)
+    noise = np.array([plan.seed | 1 if settings.payload == "random" else 0])
     file.write(_FILE_HEADER)
     counted, timed = Series(plan), Series(plan)
     step = int(np.clip(2**23 / (plan.packets_per_slot * (plan.size_cycle.mean + len(template))), 1, 2**16))
@@ -38,7 +39,7 @@ def write_pcap(file: BinaryIO, plan: Plan) -> Iterator[tuple[Ints, Ints]]:
         for start in range(0, packets.shape[1], 4096):
             part = np.ascontiguousarray(packets[:, start : start + 4096])
             records = np.zeros(int(part[1].sum()) + part.shape[1] * len(template), np.uint8)
-            _fill(records, template, part, sequences, wire.CODES[settings.wire], to)
+            _fill(records, template, part, sequences, wire.CODES[settings.wire], to, noise)
             file.write(records.data)
         yield counts
 
@@ -69,7 +70,9 @@ def _checksum(buffer: Bytes, start: int, stop: int, total: int) -> int:
 
 
 @kernel
-def _fill(records: Bytes, template: Bytes, packets: Ints, sequences: Ints, wire_code: int, to: Ints) -> None:
+def _fill(
+    records: Bytes, template: Bytes, packets: Ints, sequences: Ints, wire_code: int, to: Ints, noise: Ints
+) -> None:
     at, ipv4 = 0, get(template, _IP - 2, 2) == 0x0800
     for index in range(packets.shape[1]):
         time, size, flow = packets[0, index], packets[1, index], packets[2, index]
@@ -84,8 +87,10 @@ def _fill(records: Bytes, template: Bytes, packets: Ints, sequences: Ints, wire_
         put(records, ip + (2 if ipv4 else 4), 2, size + (28 if ipv4 else 8))
         wire.encode(records, payload, wire_code, size, flow + 1, sequences[flow], time, wire.UNKNOWN, to)
         sequences[flow] += 1
+        if noise[0]:
+            noise[0] = wire.scramble(records, payload, wire_code, size, noise[0])
         if ipv4:
             put(records, ip + 10, 2, _checksum(records, ip, ip + 20, 0))
-        covered = payload + min(size, wire.LONGEST_HEADER)  # the rest is zeros
+        covered = payload + (size if noise[0] else min(size, wire.LONGEST_HEADER))  # the rest is zeros
         put(records, payload - 2, 2, _checksum(records, ip + (12 if ipv4 else 8), covered, 17 + size + 8))
         at = payload + size

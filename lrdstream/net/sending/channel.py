@@ -14,8 +14,9 @@ from collections.abc import Awaitable, Callable
 
 from lrdstream.errors import InputError
 from lrdstream.net import clock
+from lrdstream.net.calls import Caller
 from lrdstream.net.sending.route import CHECK_EVERY, Route, is_local, route_to
-from lrdstream.net.socket_options import buffer_cap
+from lrdstream.net.socket_options import apply, buffer_cap, set_up_connection
 from lrdstream.net.sockets import Endpoint, sending_socket, trial_socket
 from lrdstream.traffic.settings import StreamSettings
 
@@ -23,6 +24,7 @@ CONNECT_TIMEOUT = 3.0
 FIRST_ATTEMPT_WAIT = 1.0
 FIRST_BACKOFF, LONGEST_BACKOFF = 0.1, 1.0
 PORT_TRIES = 50
+_TCP_INFO = struct.Struct("16xI48xI8xI16xI")  # snd_mss, rtt, snd_cwnd and total_retrans of struct tcp_info
 
 OnError = Callable[[str, int], None]  # what, and how many times
 
@@ -32,6 +34,7 @@ class Channel(ABC):
 
     def __init__(self, settings: StreamSettings, to: Endpoint, on_error: OnError) -> None:
         self.settings, self.to, self._on_error = settings, to, on_error
+        self.on_input: Callable[[bytes, int], None] = lambda *_: None  # a message, and when it came
         # Bad options are refused now, and not at each attempt to connect.
         with trial_socket(settings, to) as sock:
             cap = settings.buffer and buffer_cap(sock, socket.SO_SNDBUF, settings.buffer)
@@ -64,12 +67,31 @@ class Connection(Channel):
     sock: socket.socket | None = None
     _route: Route | None = None
     _next_check = 0
+    ended = False  # the peer has closed its side
 
     def new_socket(self) -> socket.socket:
         self.sock = sending_socket(self.settings, self.to, socket.SOCK_STREAM)
         with contextlib.suppress(OSError):
             self._route = route_to(self.settings, self.to)
         return self.sock
+
+    def adopt(self, caller: Caller) -> socket.socket:
+        """The client's own connection, of which there is only the one."""
+        if not caller.sock or caller.sock.fileno() < 0:
+            raise ConnectionError("the client has gone")
+        self.sock, self._next_check = caller.sock, clock.NEVER
+        self.sock.setblocking(False)
+        set_up_connection(self.sock, paced=not self.settings.rate.unpaced)
+        apply(self.settings, self.sock, multicast=False)
+        return self.sock
+
+    def kernel_figures(self) -> tuple[int, int, float] | None:
+        """Segments sent again on this connection, its congestion window in bytes, and its round trip."""
+        if sys.platform != "linux" or not self.sock or self.sock.fileno() < 0:
+            return None
+        info = self.sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
+        segment, rtt_us, window, again = _TCP_INFO.unpack(info)
+        return again, window * segment, rtt_us / 1e6
 
     def tend(self, now: int) -> None:
         """TCP rides out a lost route by itself, but not the loss of its address or of its interface."""

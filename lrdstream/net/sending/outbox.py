@@ -50,6 +50,7 @@ BLOCKED = 27  # how often the socket's buffer was full
 RETRIED = 28  # DONE, plus one, when a packet was last tried again
 ICMP_READ_AT = 29  # SEQUENCE, when ICMP errors were last read
 ERRORS_FD = 30  # set once by the writer: the socket that has them, or -1
+NOISE = 31  # the state of a random payload; 0 for zeros
 RING, RING_CHUNKS = 32, 128  # address and length of each chunk
 TALLY = RING + 2 * RING_CHUNKS  # of ICMP errors
 WORDS = TALLY + icmp.TALLY_WORDS
@@ -57,10 +58,13 @@ ICMP_EVERY = 32  # packets; a socket's queue of errors holds a few times as many
 
 
 class Outbox:
-    def __init__(self, wire_code: int, limit: int | None = None, unpaced: bool = False) -> None:
+    def __init__(
+        self, wire_code: int, limit: int | None = None, unpaced: bool = False, noisy: bool = False
+    ) -> None:
         self._words = words = np.zeros(WORDS, np.int64)
         words[[WIRE, FLOW, PROMISED, UNPACED]] = wire_code, secrets.randbits(32), wire.UNKNOWN, unpaced
         words[[END, LIMIT, FINAL, NOT_BEFORE]] = NEVER, NEVER if limit is None else limit, NEVER, NEVER
+        words[NOISE] = noisy * (secrets.randbits(62) | 1)
         self.queued = 0  # packets
         self._chunks: deque[Ints] = deque()
         self._chunks_queued = 0
@@ -288,6 +292,8 @@ def stage(words: Ints, now: int, wall: int, buffer: Bytes, sizes: Ints) -> int:
         wire.encode(
             buffer, at, words[WIRE], size[count], words[FLOW], sequence, wall, _following(words, count), to
         )
+        if words[NOISE]:
+            words[NOISE] = wire.scramble(buffer, at, words[WIRE], size[count], words[NOISE])
         sizes[count] = size[count]
         at += size[count]
         count += 1
@@ -326,8 +332,9 @@ def read_icmp_errors(words: Ints, scratch: Ints) -> None:
 def wipe(buffer: Bytes, sizes: Ints, count: int) -> None:
     at = 0
     for packet in range(count):
-        for index in range(at, at + min(sizes[packet], wire.LONGEST_HEADER)):
-            buffer[index] = 0
+        size = sizes[packet]
+        for index in range(at, at + (size if buffer[at + size - 1] else min(size, wire.LONGEST_HEADER))):
+            buffer[np.uint64(index)] = 0
         at += sizes[packet]
 
 

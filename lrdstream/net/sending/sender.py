@@ -1,19 +1,22 @@
 """What empties an outbox."""
 
 import asyncio
+import contextlib
 import sys
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from importlib import import_module
 from typing import ClassVar
 
 import numpy as np
 
-from lrdstream.net import clock, wire
-from lrdstream.net.reports import ServerReport
+from lrdstream.net import clock, feedback, wire
+from lrdstream.net.calls import Caller
+from lrdstream.net.reports import ServerReport, TcpReport
 from lrdstream.net.sending import outbox
 from lrdstream.net.sending.channel import Channel, Connection, OnError, Reconnector
+from lrdstream.net.sending.far_end import FarEnd
 from lrdstream.net.sending.outbox import CATCH_UP, Outbox, wipe
 from lrdstream.net.sending.pacer import Pacers
 from lrdstream.net.sending.timer import Timer
@@ -28,6 +31,7 @@ STALLED_AFTER = 2 * clock.SECOND
 # With a count and no rate, nothing comes due without a connection, so the run would never end.
 FIRST_PATIENCE, LATER_PATIENCE = 10 * clock.SECOND, 120 * clock.SECOND
 DELAYED_ACK = 0.06
+STOP_PATIENCE, END_PATIENCE = 2 * clock.SECOND, 10 * clock.SECOND
 
 
 class _Staging(threading.local):
@@ -48,8 +52,15 @@ class Sender(ABC):
     ) -> None:
         framed = settings.to and not settings.to.transport.datagrams
         self.outbox = Outbox(
-            wire.FRAMED if framed else wire.CODES[settings.wire], limit, settings.rate.unpaced
+            wire.FRAMED if framed else wire.CODES[settings.wire],
+            limit,
+            settings.rate.unpaced,
+            settings.payload == "random",
         )
+        self.far_end = FarEnd(self.outbox, to.number if isinstance(to, Caller) else None)
+        self.patience = STOP_PATIENCE  # for the path to drain
+        self.tcp: TcpReport | None = None
+        self.last_word: Callable[[], str] | None = None  # for a client that is being served
         self.settings = settings
         self.acknowledged: int | None = None  # payload bytes, over a connection whose system tells
         self.stalled = False  # the peer has long acknowledged nothing
@@ -62,6 +73,7 @@ class Sender(ABC):
     def compile(cls) -> None:
         """Run each kernel once on nothing, so that none is compiled while packets are due."""
         cls.Channel.compile()
+        feedback.report_reader()
         box = Outbox(wire.NATIVE)
         box.recall()
         assert box.recalled and box.next_due() == clock.NEVER
@@ -79,6 +91,9 @@ class Sender(ABC):
 
     @abstractmethod
     def warnings(self) -> Iterator[str]: ...
+
+    def tell(self, text: str) -> None:  # noqa: B027
+        """Send a message to a client that is being served, between the packets."""
 
     @abstractmethod
     def tend(self, now: int) -> None:
@@ -99,6 +114,8 @@ class ConnectedSender(Sender):
     ) -> None:
         super().__init__(settings, to, limit, on_error, pacers)
         self._channel = self.Channel(settings, to, on_error)
+        self._channel.on_input, self._to_tell = self.far_end.hear, ""
+        self._resent_before = 0
         self._written = self._earlier = 0  # on this connection, and acknowledged on those before
         self._progressed, self._closing = 0, False
         self.acknowledged = 0 if sys.platform == "linux" else None
@@ -113,12 +130,16 @@ class ConnectedSender(Sender):
         if self.stalled:
             yield "nothing is being acknowledged: the path is down, or the peer has stopped reading"
 
+    def tell(self, text: str) -> None:
+        self._to_tell = text
+
     def tend(self, now: int) -> None:
         line, settings = self._reconnector, self.settings
         line.tend(now)
         if line.connected:
             self.outbox.give_up(now - CATCH_UP, outbox.SKIPPED)
             self._count_acknowledged(now)
+            self._ask_kernel()
             return
         self.outbox.give_up(now, outbox.FAILED)
         patience = LATER_PATIENCE if line.connections else FIRST_PATIENCE
@@ -126,6 +147,15 @@ class ConnectedSender(Sender):
         if endless and now - line.away_since > patience and not self.gave_up:
             self.gave_up = True
             self._on_error(f"gave up after {patience // clock.SECOND} s without a connection", 1)
+
+    def _ask_kernel(self) -> None:
+        if found := self._channel.kernel_figures():
+            again, window, round_trip = found
+            self.tcp = {
+                "retransmitted": self._resent_before + again,
+                "window_bytes": window,
+                "rtt_seconds": round_trip,
+            }
 
     def _count_acknowledged(self, now: int) -> None:
         if (waiting := self._channel.unacknowledged()) is not None:
@@ -139,6 +169,13 @@ class ConnectedSender(Sender):
         self._closing = True
         if self._reconnector.connected:
             await self._await_acknowledgement()
+            await self.far_end.drain(
+                lambda: self._reconnector.connected and not self._channel.ended, self.patience, False
+            )
+            self._ask_kernel()
+            if self.last_word:
+                with contextlib.suppress(OSError):
+                    await asyncio.wait_for(self._channel.send_text(self.last_word()), 0.5)
         await self._reconnector.close()
         self._timer.close()
         self.outbox.give_up(stopped, outbox.SKIPPED)
@@ -156,7 +193,11 @@ class ConnectedSender(Sender):
     async def _pump(self) -> None:
         box = self.outbox
         self._earlier, self._written, self._progressed = self.acknowledged or 0, 0, clock.now()
+        self._resent_before = self.tcp["retransmitted"] if self.tcp else 0
         while not self._closing:
+            if text := self._to_tell:
+                self._to_tell = ""
+                await self._channel.send_text(text)
             turn_ends = clock.now() + TURN
             while await self._send_some(now := clock.now()) and now < turn_ends:
                 pass

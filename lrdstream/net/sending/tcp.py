@@ -6,9 +6,12 @@ import socket
 import sys
 import time
 
+from lrdstream.net.calls import Caller
+from lrdstream.net.feedback import Splitter
 from lrdstream.net.sending.channel import Connection
 from lrdstream.net.sending.outbox import wipe
 from lrdstream.net.sending.sender import STAGING, ConnectedSender
+from lrdstream.net.sockets import connect, writable
 
 
 class TcpChannel(Connection):
@@ -17,16 +20,13 @@ class TcpChannel(Connection):
     rest = b""
 
     async def open(self) -> None:
-        self.sock, self.rest = self.new_socket(), b""
-        loop = asyncio.get_running_loop()
-        with contextlib.suppress(BlockingIOError):
-            self.sock.connect(self.to.current_address)
-        await self.writable()
-        if code := self.sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
-            raise OSError(code, "")
-        if self.sock.getsockname() == self.sock.getpeername():
-            raise ConnectionRefusedError("nothing listens there")  # TCP met itself on loopback
-        loop.add_reader(self.sock.fileno(), self._discard_input)
+        self.rest, self._splitter = b"", Splitter()
+        if isinstance(self.to, Caller):
+            sock = self.adopt(self.to)
+        else:
+            await connect(sock := self.new_socket(), self.to)
+        self.ended = False
+        asyncio.get_running_loop().add_reader(sock.fileno(), self._read)
 
     def write(self, data: memoryview | bytes) -> int:
         assert self.sock
@@ -41,12 +41,7 @@ class TcpChannel(Connection):
 
     async def writable(self) -> None:
         assert self.sock
-        loop, ready, descriptor = asyncio.get_running_loop(), asyncio.Event(), self.sock.fileno()
-        loop.add_writer(descriptor, ready.set)
-        try:
-            await ready.wait()
-        finally:
-            loop.remove_writer(descriptor)
+        await writable(self.sock)
 
     async def flush(self) -> None:
         while self.rest:
@@ -55,7 +50,7 @@ class TcpChannel(Connection):
                 await self.writable()
 
     async def send_text(self, message: str) -> None:
-        self.rest = message.encode() + b"\n"
+        self.rest += message.encode() + b"\n"
         await self.flush()
 
     async def close(self) -> None:
@@ -71,12 +66,15 @@ class TcpChannel(Connection):
         self.sock.close()
         self.sock = None
 
-    def _discard_input(self) -> None:
-        """Unread input would turn our close into a reset, and lose the last frames."""
+    def _read(self) -> None:
+        """Unread input would also turn our close into a reset, and lose the last frames."""
         assert self.sock
         with contextlib.suppress(OSError):
-            if self.sock.recv(2**16):
+            if data := self.sock.recv(2**16):
+                for message in self._splitter.feed(data):
+                    self.on_input(message, time.time_ns())
                 return
+        self.ended = True
         asyncio.get_running_loop().remove_reader(self.sock.fileno())
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from lrdstream.figures import Histogram
+from lrdstream.net.delays import Delays
 from lrdstream.net.sending.outbox import FAILED, OUTCOME, SKIPPED
 from lrdstream.numerics import Ints, kernel
 from lrdstream.traffic.packetizer import DUE, SIZE
@@ -25,6 +26,10 @@ class Totals:
     causes: dict[str, int] = field(default_factory=dict)  # of the errors
     acknowledged: int | None = None  # payload bytes, over connections
     unacknowledged: int = 0  # the rest of theirs; this one may fall
+    round_trips: Delays = field(default_factory=Delays)
+    far_packets: int = 0  # as receivers have told
+    far_bytes: int = 0
+    far_lost: int = 0
     lateness: Ints = field(default_factory=lambda: np.zeros(len(LATENESS_BOUNDS_NS) + 1, np.int64))
     lateness_seconds: float = 0.0
 
@@ -36,6 +41,14 @@ class Totals:
         self.errors += count
         cause = cause if cause in self.causes or len(self.causes) < MOST_CAUSES else "others"
         self.causes[cause] = self.causes.get(cause, 0) + count
+
+    def add_heard(self, round_trips: list[int], packets: int, sizes: int, lost: int) -> None:
+        self.round_trips.add(round_trips)
+        self.far_packets, self.far_bytes, self.far_lost = (
+            self.far_packets + packets,
+            self.far_bytes + sizes,
+            self.far_lost + lost,
+        )
 
     def lateness_histogram(self) -> Histogram:
         bounds = [bound / 1e9 for bound in LATENESS_BOUNDS_NS]

@@ -63,7 +63,8 @@ class UdpSender(Sender):
         self, settings: StreamSettings, to: Endpoint, limit: int | None, on_error: OnError, pacers: Pacers
     ) -> None:
         super().__init__(settings, to, limit, on_error, pacers)
-        self._path = path = UdpPath(settings, to, on_error)
+        self._path = path = UdpPath(settings, to, self._note_error)
+        self._refused = False
         self._cap = buffer_cap(path.sock, socket.SO_SNDBUF, settings.buffer or ROOM_FOR_ANY_QUEUE)
         self._overhead = to.udp_overhead
         precise, destination = settings.pacing == "precise", wire.destination(to.port, to.ip.packed)
@@ -79,6 +80,8 @@ class UdpSender(Sender):
     @classmethod
     def compile(cls) -> None:
         super().compile()
+        if libc.available():
+            clock.ahead_of_kernel()
         compile_pacer()
 
     @property
@@ -103,6 +106,22 @@ class UdpSender(Sender):
     def tend(self, now: int) -> None:
         self._path.tend(now)
         self._tell_errors()
+        self._listen()
+
+    def tell(self, text: str) -> None:
+        with contextlib.suppress(OSError):
+            self._path.sock.send(text.encode())
+
+    def _listen(self) -> bool:
+        """True unless the peer has refused our packets, and never answered."""
+        if self.settings.wire == "native":
+            for data, arrival in self._path.answers():
+                self.far_end.hear(data, arrival)
+        return bool(self.far_end.echo) or not self._refused
+
+    def _note_error(self, message: str, count: int) -> None:
+        self._refused = True
+        self._on_error(message, count)
 
     def _tell_errors(self) -> None:
         errors, last = self.outbox.errors
@@ -110,7 +129,7 @@ class UdpSender(Sender):
             self._on_error(self._path.explain(last), errors - self._errors_seen)
             self._errors_seen = errors
         for message, count in self.outbox.take_icmp_errors():
-            self._on_error(message, count)
+            self._note_error(message, count)
 
     async def close(self, stopped: int) -> None:
         if await self._pacer.remove(self._place):
@@ -120,6 +139,11 @@ class UdpSender(Sender):
             self._tell_errors()
             if self.settings.wire == "iperf2" and self.outbox.announced == 0:
                 await self._await_report()
+            if self.settings.wire == "native":
+                await self.far_end.drain(self._listen, self.patience, lossy=True)
+            for _ in range(3):
+                if self.last_word:
+                    self.tell(self.last_word())
             self._path.close()
 
     async def _await_report(self) -> None:

@@ -10,13 +10,15 @@ import contextlib
 import errno
 import os
 import socket
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from lrdstream.errors import HostError
-from lrdstream.net import libc
+from lrdstream.net import clock, libc
+from lrdstream.net.calls import Caller
 from lrdstream.net.sending import icmp
 from lrdstream.net.sending.route import CHECK_EVERY, Route, route_to
 from lrdstream.net.socket_options import bind_to_device, grow_buffer
@@ -24,6 +26,7 @@ from lrdstream.net.sockets import Endpoint, path_mtu, udp_socket
 from lrdstream.traffic.address import HostPort
 from lrdstream.traffic.settings import StreamSettings
 
+MOST_ANSWERS = 256  # at a time
 _RECEIVE_ERRORS = {socket.AF_INET: (socket.IPPROTO_IP, 11), socket.AF_INET6: (socket.IPPROTO_IPV6, 25)}
 
 
@@ -36,6 +39,7 @@ class UdpPath:
         self.no_route: str | None = None  # why, while there is none
         self._look_at_route(reopen=False)
         self.sock, self.replies = self._open(settings)
+        self._unread = [self.sock, self.replies]
         self.port: int = self.sock.getsockname()[1]
         self.mtu = path_mtu(self.sock)
         self._tally = np.zeros(icmp.TALLY_WORDS, np.int64)
@@ -58,6 +62,23 @@ class UdpPath:
             icmp.drain(self.errors_descriptor, self._tally, icmp.scratch())
             for message, count in icmp.take(self._tally):
                 self._on_error(message, count)
+
+    def answers(self) -> Iterator[tuple[bytes, int]]:
+        """Datagrams from the peer, each with the wall-clock time at which it came."""
+        for sock in self._unread:
+            for _ in range(MOST_ANSWERS):
+                try:
+                    data, controls, _, source = sock.recvmsg(2**16, 64)
+                except BlockingIOError:
+                    break
+                except OSError:  # news of an ICMP error
+                    continue
+                stamp, to = clock.stamp_in(controls), self._to
+                if isinstance(to, Caller) and to.give_back and source[:2] != to.address[:2]:
+                    to.give_back(data, source)
+                else:
+                    yield data, stamp + clock.ahead_of_kernel() if stamp else time.time_ns()
+        self._unread = [self.replies]
 
     def explain(self, code: int) -> str:
         """A send's error. A socket that never had a route says only that it has no address."""
@@ -95,6 +116,7 @@ class UdpPath:
                     twin = undo.enter_context(socket.socket(sock.family, socket.SOCK_DGRAM))
                     twin.setblocking(False)
                     twin.setsockopt(*_RECEIVE_ERRORS[sock.family], 1)
+                    twin.setsockopt(socket.SOL_SOCKET, clock.SO_TIMESTAMPNS, 1)
                     grow_buffer(twin, socket.SO_RCVBUF, 2**20)
                     if settings.device:
                         bind_to_device(twin, settings.device)

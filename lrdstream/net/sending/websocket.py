@@ -4,34 +4,14 @@ import asyncio
 import contextlib
 import math
 import time
-from typing import Any
 
 import aiohttp
-from aiohttp.abc import AbstractResolver, ResolveResult
 
+from lrdstream.net.calls import Caller
 from lrdstream.net.sending.channel import Connection
 from lrdstream.net.sending.outbox import wipe
 from lrdstream.net.sending.sender import STAGING, ConnectedSender
-from lrdstream.net.sockets import Endpoint
-
-
-class _Pinned(AbstractResolver):
-    """Answers with the address that was checked when the stream was made."""
-
-    def __init__(self, to: Endpoint) -> None:
-        self._to = to
-
-    async def resolve(self, host: str, port: int = 0, family: int = 0) -> list[ResolveResult]:
-        to = self._to
-        address = f"{to.host}%{to.zone}" if to.zone else to.host
-        return [ResolveResult(hostname=host, host=address, port=to.port, family=to.family, proto=0, flags=0)]
-
-    async def close(self) -> None:
-        """Nothing is held."""
-
-
-async def _refuse_redirect(*_: Any) -> None:
-    raise aiohttp.ClientError("the server redirects; put its real address in `to`")
+from lrdstream.net.websocket_client import new_session, open_websocket
 
 
 class WebSocketChannel(Connection):
@@ -42,22 +22,13 @@ class WebSocketChannel(Connection):
     _payload = _framed = 0
 
     async def open(self) -> None:
-        connector = aiohttp.TCPConnector(
-            resolver=_Pinned(self.to),
-            socket_factory=lambda _: self.new_socket(),
-        )
-        tracing = aiohttp.TraceConfig()
-        tracing.on_request_redirect.append(_refuse_redirect)
-        self._session = aiohttp.ClientSession(connector=connector, trace_configs=[tracing])
-        try:
-            self._socket = await self._session.ws_connect(str(self.settings.to))
-        except aiohttp.ClientError as error:
-            failure = ConnectionError(str(error))
-            failure.errno = getattr(error, "errno", None)
-            raise failure from None
-        connection = self._socket._response.connection
-        self._transport = connection.transport if connection else None
-        self._reader = asyncio.create_task(self._discard_input(self._socket))
+        if isinstance(self.to, Caller):
+            self._socket, self._transport = self.to.websocket, self.to.transport
+            self.adopt(self.to)
+        else:
+            self._session = new_session(self.to, self.new_socket)
+            self._socket, self._transport = await open_websocket(self._session, self.settings.to)
+        self._reader = asyncio.create_task(self._read(self._socket))
 
     async def send_bytes(self, payload: bytes) -> None:
         self._payload += len(payload)
@@ -94,11 +65,13 @@ class WebSocketChannel(Connection):
             raise ConnectionError("the server closed the WebSocket")
         return self._socket
 
-    @staticmethod
-    async def _discard_input(websocket: aiohttp.ClientWebSocketResponse) -> None:
-        """Reading is what answers pings and notices a close."""
-        async for _ in websocket:
-            pass
+    async def _read(self, websocket: aiohttp.ClientWebSocketResponse) -> None:
+        """Reading is also what answers pings and notices a close."""
+        self.ended = False
+        async for message in websocket:
+            if message.type == aiohttp.WSMsgType.BINARY:
+                self.on_input(message.data, time.time_ns())
+        self.ended = True
 
 
 class WebSocketSender(ConnectedSender):

@@ -1,0 +1,1 @@
+"""The unbroken runs of a stream, one file a kind."""

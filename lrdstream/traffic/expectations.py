@@ -1,0 +1,72 @@
+"""Conditions on a summary, as people write them: loss<1%, rtt.p99<50ms."""
+
+import operator
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, PlainValidator
+
+from lrdstream.errors import suggest
+from lrdstream.traffic.units import TO_TEXT, Rate, as_text, parse_duration
+
+SPREAD = ("delay", "queueing", "rtt", "latency")  # these have percentiles
+TIMES = (*SPREAD, "jitter", "outage")
+SHARES = ("loss", "errors")
+FIGURES = (*SHARES, "lost", "rate", "hurst", "burstiness", *TIMES)
+STATISTICS = ("min", "mean", "p50", "p90", "p99", "p999", "max")
+_OTHER_NAMES = {"h": "hurst", "median": "p50", "p99.9": "p999"}
+_RELATIONS: dict[str, Callable[[float, float], bool]] = {
+    **{"<=": operator.le, ">=": operator.ge, "==": operator.eq},
+    **{"<": operator.lt, ">": operator.gt, "=": operator.eq},
+}
+
+
+@dataclass(frozen=True)
+class Condition:
+    figure: str
+    statistic: str
+    relation: str
+    limit: float
+    in_packets: bool  # of a rate
+    text: str = field(compare=False)
+
+    @classmethod
+    def parse(cls, given: Any) -> "Condition":
+        text = str(given).strip()
+        if not (match := re.fullmatch(rf"([\w.]+)\s*({'|'.join(_RELATIONS)})\s*(\S.*)", text[:200])):
+            raise ValueError("must be a condition such as 'loss<1%' or 'rtt.p99<50ms'; quote it in a shell")
+        figure, _, statistic = (_OTHER_NAMES.get(part, part) for part in match[1].lower().partition("."))
+        if figure not in FIGURES:
+            raise ValueError(f"unknown figure; {suggest(figure, FIGURES)}")
+        if statistic and figure not in SPREAD:
+            raise ValueError(f"only {', '.join(SPREAD)} have percentiles; write {figure} alone")
+        if statistic not in ("", *STATISTICS):
+            raise ValueError(f"unknown statistic; {suggest(statistic, STATISTICS)}")
+        rate = Rate.parse(match[3]) if figure == "rate" else None
+        limit = (
+            rate.value if rate else parse_duration(match[3]) if figure in TIMES else _number(figure, match[3])
+        )
+        return cls(figure, statistic or "mean", match[2], limit, bool(rate and rate.in_packets), text)
+
+    def holds(self, value: float | None) -> bool:
+        return value is not None and _RELATIONS[self.relation](value, self.limit)
+
+    def __str__(self) -> str:
+        return self.text
+
+
+def _number(figure: str, text: str) -> float:
+    match = re.fullmatch(r"((?:\d+\.?\d*|\.\d+)(?:e[+-]?\d\d?)?)\s*(%?)", text)
+    if not match or (match[2] and figure not in SHARES):
+        raise ValueError(f"{figure} takes {'a share such as 1%' if figure in SHARES else 'a plain number'}")
+    if figure in SHARES and not match[2] and float(match[1]) >= 1:
+        raise ValueError(f"{figure} is a share: write {match[1]}%, or count packets with lost")
+    return float(match[1]) / (100 if match[2] else 1)
+
+
+Conditions = Annotated[
+    tuple[Annotated[Condition, PlainValidator(Condition.parse), TO_TEXT, as_text()], ...],
+    BeforeValidator(lambda given: given.split(",") if isinstance(given, str) else given),
+]
