@@ -5,7 +5,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from lrdstream import budget
 from lrdstream.kernel_cache import cache_for
@@ -15,6 +15,13 @@ Ints = NDArray[np.int64]
 Bytes = NDArray[np.uint8]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def unmasked(values: ArrayLike) -> Floats:
+    """What a masked array hides is missing, and so NaN."""
+    if isinstance(values, np.ndarray) and hasattr(values, "mask"):
+        return np.asarray(np.ma.filled(values.astype(np.float64), np.nan))
+    return np.asarray(values, dtype=np.float64)
 
 
 def kernel(function: _Function, **options: Any) -> _Function:

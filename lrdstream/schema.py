@@ -2,7 +2,7 @@
 
 import reprlib
 from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self, get_args, get_origin
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
@@ -30,9 +30,18 @@ def _listed(given: Any) -> Any:
     return [given] if isinstance(given, int | float) else given
 
 
-Numbers = Annotated[tuple[float, ...], BeforeValidator(_listed)]  # a list, one number, or "1,2"
-Integers = Annotated[tuple[int, ...], BeforeValidator(_listed)]
-Names = Annotated[tuple[str, ...], BeforeValidator(_listed)]
+LISTED = BeforeValidator(_listed)
+Numbers = Annotated[tuple[float, ...], LISTED]  # a list, one number, or "1,2"
+Integers = Annotated[tuple[int, ...], LISTED]
+Names = Annotated[tuple[str, ...], LISTED]
+
+
+def _choice(kind: Any, value: Any) -> Any:
+    """The name of a choice, in any letter case."""
+    words = [
+        word for each in (kind, *get_args(kind)) if get_origin(each) is Literal for word in get_args(each)
+    ]
+    return value.strip().lower() if isinstance(value, str) and value.strip().lower() in words else value
 
 
 class Schema(BaseModel):
@@ -51,6 +60,7 @@ class Schema(BaseModel):
                 texts = value.values() if isinstance(value, dict) else [value]
                 if any(isinstance(text, str) and "\0" in text for text in texts):
                     raise InputError(f"{key} = {_SHORT.repr(value)}: a text cannot hold the character NUL")
+            return {key: _choice(cls.model_fields[key].annotation, value) for key, value in given.items()}
         return given
 
     @classmethod

@@ -1,52 +1,59 @@
 """Stream settings that imitate a trace."""
 
-import re
-from dataclasses import dataclass
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lrdstream.analysis.cycles import factors_at, find_cycle
 from lrdstream.analysis.queueing import backlog
 from lrdstream.analysis.spectrum_fit import fit_spectrum
 from lrdstream.analysis.survey import as_trace
-from lrdstream.errors import InputError, suggest
+from lrdstream.errors import InputError
 from lrdstream.estimators import apply, standardised
 from lrdstream.estimators.burstiness import burstiness_of
 from lrdstream.estimators.diagnosis import non_stationarity
-from lrdstream.estimators.result import Estimate
 from lrdstream.models import model_class
+from lrdstream.models.base import DEFAULT_HURST
 from lrdstream.numerics import Floats
 from lrdstream.traces.planning import plan_for
+from lrdstream.traces.read_options import ReadOptions
 from lrdstream.traces.trace import Packets, Trace
+from lrdstream.traffic.plan import Plan
+from lrdstream.traffic.schedule import Cycle
 from lrdstream.traffic.series import Series
 from lrdstream.traffic.settings import SMALLEST_PAYLOAD, StreamSettings
 from lrdstream.traffic.sizes import LARGEST, Sizes
-from lrdstream.traffic.units import format_duration
+from lrdstream.traffic.units import LONGEST_DURATION, Unit, format_duration, parse_duration
 
 FEWEST_POINTS = 256
 ETHERNET_OVERHEAD = 42  # Ethernet, IPv4 and UDP headers
 LARGEST_FRAME, LARGEST_UNFRAGMENTED = 1522, 1472
 MOST_SIZES = 24
-COMPARED_RUNS, COMPARED_SLOTS, COMPARED_LOAD = 7, 2**21, 0.7
-# What one of each unit is in bytes (0 for packets), and whether it is a rate.
-UNITS = {
-    "packets": (0, False),
-    "bytes": (1, False),
-    "bits": (1 / 8, False),
-    "pps": (0, True),
-    "B/s": (1, True),
-    "bit/s": (1 / 8, True),
-}
+BACKLOGS = {0.5: "backlog_50", 0.7: "backlog", 0.9: "backlog_90"}  # by load
+LONG_AGO = 10**8  # Unix time
+COMPARED_SLOTS, MOST_RUNS, FEWEST_RUNS = 2**23, 15, 3
+LONGEST_FITTED = 2**22  # points
+NOTABLE_MISS = 1.5
+FINE_HORIZON = 1 / 8  # of the trace's step: the assumed scales then add little to the measured ones
 
 
 @dataclass(frozen=True)
 class Fit:
     settings: StreamSettings
     unit: str
-    trace: dict[str, float]  # the same figures for both, in packets a slot
+    trace: dict[str, float]  # the same figures for both, in packets a step of the trace
     stream: dict[str, float]  # medians over several seeds
     warnings: list[str]
+    spread: dict[str, tuple[float, float]]  # the least and the most over those seeds
+    seeds: int
+    assumed: str | None  # what the trace could not tell
+    series: tuple[Floats, Floats] = field(repr=False, compare=False)  # the trace, and one run
 
 
 def fit(
@@ -55,85 +62,197 @@ def fit(
     *,
     unit: str | None = None,
     overhead: int = ETHERNET_OVERHEAD,
+    speed: float = 1.0,
+    scale: float = 1.0,
+    progress: Callable[[float], None] = lambda _: None,
     **keys: Any,
 ) -> Fit:
-    """`keys` are stream settings that hold in place of fitted ones; `slot` is the time step of an array."""
-    trace = as_trace(trace)
-    warnings = trace.warnings + non_stationarity(standardised(trace.values))
-    if len(trace.values) < FEWEST_POINTS:
-        raise InputError(
-            f"{len(trace.values)} points are too few to fit; it takes {FEWEST_POINTS}, or a finer --bin"
-        )
-    if trace.values.min() < 0:
-        raise InputError(
-            f"point {trace.values.argmin()} is negative, and traffic cannot be; is this the right column?"
-        )
-    if trace.step is None and "slot" not in keys:
-        warnings.append("the trace has no times, so each point is taken as 1ms; --bin gives its real step")
-    base = StreamSettings.parse(
-        {"model": model, "slot": trace.step or "1ms", "size": _sizes(trace.packets, overhead)} | keys
-    )
+    """`keys` are stream settings that hold in place of fitted ones; `slot` is the time step of an array.
 
-    unit = unit or _unit_named(trace.label or "")
-    if unit not in UNITS:
-        raise InputError(f"unit = {unit!r}: {suggest(unit, UNITS)}")
-    in_bytes, is_rate = UNITS[unit]
+    With `spectrum`, `hurst` and `burstiness` fill in the scales below the trace's step, down to `slot`.
+    """
+    trace, model = as_trace(trace), model.lower()
+    for key, factor in (("speed", speed), ("scale", scale)):
+        if not 0 < factor < math.inf:
+            raise InputError(f"{key} = {factor}: must be a factor above 0")
+    filling = model == "spectrum" and bool(keys.keys() & {"hurst", "burstiness"})
+    fine = {
+        key: keys.pop(key)
+        for key in ("hurst", "burstiness", "slot")[: 3 if trace.step else 2]
+        if filling and key in keys
+    }
+    warnings = (trace.warnings if unit else trace.doubts) + _check(trace, keys)
+    base = StreamSettings.parse(
+        {"model": model, "size": _sizes(trace.packets, overhead)} | keys | {"slot": "1ms"}
+    )
+    step = trace.step or parse_duration(keys.get("slot", "1ms"))
+    if trace.step and "slot" in keys and parse_duration(keys["slot"]) != step:
+        raise InputError(
+            f"slot = {keys['slot']}: a finer one needs --hurst or --burstiness, and a coarser one --bin"
+        )
+    taken = ReadOptions.parse({"unit": unit}).unit or trace.unit or Unit.parse("packets")
     size = (
         trace.packets.bytes / trace.packets.count
         if trace.packets and trace.packets.bytes
         else base.sizes.mean
     )
-    packets = trace.values * (in_bytes / size or 1) * (base.slot if is_rate else 1)
+    packets = trace.values * taken.factor / (1 if taken.counted else size) * (step if taken.is_rate else 1)
 
     found = apply("wavelet", standardised(packets))
     assert found.scales
-    span = [
-        scale * base.slot for scale in (found.scales[0], min(found.scales[1], 256 * found.scales[0], 2**20))
-    ]
+    slot = step / speed
+    span = [each * slot for each in (found.scales[0], min(found.scales[1], 256 * found.scales[0], 2**20))]
     fitted: dict[str, Any] = {
-        "rate": f"{packets.mean() / base.slot:.6g}pps",
+        "rate": f"{packets.mean() / step * scale:.6g}pps",
         "scales": "..".join(map(format_duration, span)),
-        "window": format_duration(max(300, 64 * span[1])),
+        "window": format_duration(min(max(300, 64 * span[1]), LONGEST_DURATION)),
     }
-    settings = _shaped(base.changed(**fitted | keys), packets, found, warnings)
-    plan = plan_for(settings)
-    runs = [
-        Series(plan.reseeded(seed)).counts(min(len(packets), COMPARED_SLOTS))[0]
-        for seed in range(COMPARED_RUNS)
-    ]
-    figures = [_figures(run.astype(np.float64)) for run in runs]
-    medians = {key: float(np.median([each[key] for each in figures])) for key in figures[0]}
-    return Fit(settings, unit, _figures(packets), medians, warnings + plan.warnings())
+    cycle = find_cycle(packets, step, trace.start or 0) if model != "replay" else None
+    factors = factors_at(cycle, (trace.start or 0) + step * np.arange(len(packets)))
+    if cycle:
+        fitted |= _cycle_keys(cycle, trace.start or 0, speed)
+        fitted["rate"] = f"{packets.mean() / factors.mean() / step * scale:.6g}pps"
+    settings = base.changed(**fitted | keys | {"slot": format_duration(slot)})
+    settings = _shaped(settings, packets, factors, warnings, lambda share: progress(0.85 * share))
+    if not cycle and "swings" not in settings.params:
+        warnings += non_stationarity(standardised(packets), found)
+
+    plan, own = plan_for(settings), _figures(packets)
+    seeds = int(np.clip(COMPARED_SLOTS // len(packets), FEWEST_RUNS, MOST_RUNS))
+    to_trace, figures = packets.mean() / factors.mean() / plan.packets_per_slot, []
+    for seed in reversed(range(seeds)):
+        run = Series(plan.reseeded(seed)).counts(len(packets))[0] * to_trace
+        figures.append(_figures(run, own["mean"]))
+        progress(1 - 0.15 * seed / seeds)
+    stream = {key: float(np.median([each[key] for each in figures])) for key in own}
+    spread = {key: (min(each[key] for each in figures), max(each[key] for each in figures)) for key in own}
+    warnings += _misses(own, stream, packets, plan)
+    assumed = None
+    if filling:
+        settings, assumed = _filled_in(settings, fine)
+        plan = plan_for(settings)
+    return Fit(
+        settings, taken.text, own, stream, warnings + plan.warnings(), spread, seeds, assumed, (packets, run)
+    )
+
+
+def _check(trace: Trace, keys: dict[str, Any]) -> list[str]:
+    standardised(trace.values)
+    if not FEWEST_POINTS <= len(trace.values) <= LONGEST_FITTED:
+        few = len(trace.values) < FEWEST_POINTS
+        cure = (
+            f"it takes {FEWEST_POINTS}, or a finer"
+            if few
+            else f"the limit is {LONGEST_FITTED:,}; give a wider"
+        )
+        raise InputError(
+            f"{len(trace.values)} points are too {'few' if few else 'many'} to fit; {cure} --bin"
+        )
+    if trace.values.min() < 0:
+        raise InputError(
+            f"point {trace.values.argmin()} is negative, and traffic cannot be; is this the right column?"
+        )
+    untimed = trace.step is None and "slot" not in keys
+    return ["the trace has no times, so each point is taken as 1ms; --bin gives its real step"] * untimed
+
+
+def _cycle_keys(cycle: Cycle, start: float, speed: float) -> dict[str, Any]:
+    """A `start` in the past means now to a live stream, and gives `generate` its phase."""
+    moment = datetime.fromtimestamp(
+        round((start % cycle.period) / speed + _whole_periods(start, cycle.period / speed), 6), UTC
+    )
+    period = format_duration(cycle.period / speed)
+    return {"cycle": {"period": period, "factors": cycle.factors}, "start": moment.isoformat()}
+
+
+def _whole_periods(start: float, period: float) -> float:
+    """Near the trace's own date, if that is one and lies in the past."""
+    return (start if LONG_AGO < start < time.time() else LONG_AGO) // period * period
 
 
 def _shaped(
-    settings: StreamSettings, packets: Floats, found: Estimate, warnings: list[str]
+    settings: StreamSettings,
+    packets: Floats,
+    cycle: Floats,
+    warnings: list[str],
+    progress: Callable[[float], None],
 ) -> StreamSettings:
-    kind = model_class(settings.model)
     if settings.model == "spectrum":
-        return settings.changed(params=fit_spectrum(packets) | settings.params)
+        return settings.changed(params=fit_spectrum(packets, cycle, progress) | settings.params)
     if settings.model == "replay" and "file" not in settings.params:
         return settings.changed(params={"values": packets.tolist()} | settings.params)
-    if not kind.has_hurst:
+    if not model_class(settings.model).has_hurst:
         return settings
-    hurst = round(min(max(found.hurst, 0.52), 0.97), 3)
-    if abs(hurst - found.hurst) > 0.005:
-        warnings.append(f"the trace's H of {found.hurst:.2f} is beyond this model; {hurst} is used")
-    settings = settings.changed(hurst=settings.hurst or hurst)
-    bursty = burstiness_of(packets, settings.slot, settings.hurst)
+    rest = packets / np.maximum(cycle, 0.02)
+    found = apply("wavelet", standardised(rest)).hurst
+    hurst = round(min(max(found, 0.52), 0.97), 3)
+    if abs(hurst - found) > 0.005 and not settings.hurst:
+        warnings.append(f"the trace's H of {found:.2f} is beyond this model; {hurst} is used")
+    bursty = burstiness_of(rest, settings.slot, settings.hurst or hurst)
     measured = bursty and min(max(float(f"{bursty.value:.3g}"), 1e-3), 1000)
-    return settings.changed(burstiness=settings.burstiness or measured)
+    return settings.changed(hurst=settings.hurst or hurst, burstiness=settings.burstiness or measured)
 
 
-def _figures(packets: Floats) -> dict[str, float]:
-    varies = np.ptp(packets) > 0
-    queued = backlog(packets, packets.mean() / COMPARED_LOAD)
+def _filled_in(settings: StreamSettings, fine: dict[str, Any]) -> tuple[StreamSettings, str]:
+    keys = {"slot": "1ms", "hurst": DEFAULT_HURST, "burstiness": 0.34} | fine
+    slot, step = parse_duration(keys["slot"]), format_duration(settings.slot, 4)
+    if settings.slot * FINE_HORIZON < 16 * slot:
+        most = format_duration(settings.slot * FINE_HORIZON / 16, 2)
+        raise InputError(
+            f"slot = {keys['slot']}: to fill in below steps of {step}, it must be {most} or less"
+        )
+    coarse = {"step": format_duration(settings.slot), "params": settings.params}
+    horizon = min(settings.slot, max(settings.slot * FINE_HORIZON, 2))
+    scales = {
+        "scales": [4 * slot, max(horizon / 2, 16 * slot)] if horizon < 8 or slot > 4e-3 else None,
+        "window": None,
+    }
+    filled = settings.changed(model="onoff", params=None, coarse=coarse, horizon=horizon, **scales, **keys)
+    assumed = (
+        f"H {filled.hurst:g} and burstiness {filled.burstiness:g}, from {format_duration(slot)} up to {step}"
+    )
+    return filled, f"{assumed}; the trace gives the scales from there on"
+
+
+def _misses(own: dict[str, float], stream: dict[str, float], packets: Floats, plan: Plan) -> list[str]:
+    floor = 0.002 * own["mean"]
+    ratios = {load: (stream[key] + floor) / (own[key] + floor) for load, key in BACKLOGS.items()}
+    if not (
+        missed := [
+            f"{ratio:.2g} times at load {load}"
+            for load, ratio in ratios.items()
+            if max(ratio, 1 / ratio) > NOTABLE_MISS
+        ]
+    ):
+        return []
+    halves = sorted(half.mean() for half in np.array_split(packets, 2))
+    causes = {
+        "one H and one burstiness do not describe it; try the model spectrum": plan.settings.model
+        != "spectrum",
+        "a few spikes decide its queue": np.sort(packets)[-5:].sum() > 0.02 * packets.sum(),
+        "its level shifts or trends": halves[1] > 1.3 * halves[0],
+        "so few packets fall in a slot that rounding counts": plan.packets_per_slot < 0.5,
+        "a few long bursts decide its queue": True,
+    }
+    cause = next(text for text, holds in causes.items() if holds)
+    return [
+        f"the fit misses the trace's backlog: {', '.join(missed)}. Likely cause: {cause}. "
+        "--model replay plays the trace itself"
+    ]
+
+
+def _figures(packets: Floats, mean: float | None = None) -> dict[str, float]:
+    """Each run is served at its own mean over the load, and its backlog is scaled to the trace's `mean`."""
+    own = max(float(packets.mean()), 1e-300)
     return {
-        "mean": float(packets.mean()),
+        "mean": own,
         "deviation": float(packets.std()),
         "p99": float(np.quantile(packets, 0.99)),
-        "hurst": _hurst(packets) if varies else np.nan,
-        "backlog": float(queued.mean()),
+        "hurst": _hurst(packets) if np.ptp(packets) > 0 else np.nan,
+        **{
+            key: float(backlog(packets, own / load).mean()) * (mean or own) / own
+            for load, key in BACKLOGS.items()
+        },
     }
 
 
@@ -142,16 +261,6 @@ def _hurst(packets: Floats) -> float:
         return apply("wavelet", standardised(packets)).hurst
     except InputError:
         return np.nan
-
-
-def _unit_named(label: str) -> str:
-    name = label.lower()
-    per_second = bool(re.search(r"/s(ec)?\b|[bp]ps\b|per[ _]sec|rate", name))
-    if re.search(r"byte|octet", name) or re.search(r"\bB(/s|ps)\b", label):
-        return "B/s" if per_second else "bytes"
-    if re.search(r"bit|\bbps\b", name):
-        return "bit/s" if per_second else "bits"
-    return "pps" if per_second else "packets"
 
 
 def _sizes(packets: Packets | None, overhead: int) -> str | int:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lrdstream.analysis.queueing import QueueStudy, loss, poisson_like
+from lrdstream.analysis.queueing import QueueStudy, backlog, loss, poisson_like
 from lrdstream.analysis.survey import Survey
 from lrdstream.errors import InputError
 from lrdstream.estimators import apply, standardised
@@ -17,6 +17,8 @@ from lrdstream.traffic.units import format_duration
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+    from lrdstream.analysis.fitting import Fit
 
 TRACE, BASELINE, FIT = "#2563eb", "#9ca3af", "#dc2626"
 SHOWN = 300  # points in a panel of the trace
@@ -89,6 +91,33 @@ def _draw_diagram(axes: "Axes", found: Estimate) -> None:
         ends, diagram.intercept + diagram.slope * ends, color=FIT, label=f"H = {found.hurst:.2f}", zorder=5
     )
     axes.legend(frameon=False, loc="upper left" if diagram.slope > 0 else "upper right")
+
+
+def draw_fit(figure: "Figure", fitted: "Fit") -> None:
+    figure.set_size_inches(13, 8)
+    (*wholes,), (*zoomed,), (queues, laws) = figure.subplots(3, 2)
+    loads = np.linspace(0.3, 0.95, 14)
+    for column, (label, colour) in enumerate((("trace", TRACE), ("fit, one seed", FIT))):
+        values = fitted.series[column]
+        size = max(len(values) // 1000, 1)
+        middle = values[len(values) // 2 :][: max(len(values) // 30, 100)][:1000]
+        wholes[column].stairs(
+            values[: len(values) // size * size].reshape(-1, size).mean(axis=1), fill=True, color=colour
+        )
+        wholes[column].set(title=f"{label}: means of {size} point(s)", xticks=[])
+        zoomed[column].stairs(middle, fill=True, color=colour)
+        zoomed[column].set(title=f"{label}: {len(middle)} points from the middle", xticks=[])
+        queued = [backlog(values, values.mean() / load).mean() or np.nan for load in loads]
+        queues.plot(loads, queued, color=colour, label=label)
+        ranks = np.unique(np.geomspace(1, len(values), 300).astype(int))
+        laws.plot(np.sort(values)[-ranks], ranks / len(values), color=colour)
+    for left, right in (wholes, zoomed):
+        top = max(left.get_ylim()[1], right.get_ylim()[1])
+        left.set(ylim=(0, top), ylabel="packets a point")
+        right.set(ylim=(0, top))
+    queues.set(yscale="log", xlabel="load", ylabel="mean backlog, packets")
+    queues.legend(frameon=False)
+    laws.set(yscale="log", xlabel="packets a point", ylabel="share above")
 
 
 def draw_queue(figure: "Figure", study: QueueStudy) -> None:

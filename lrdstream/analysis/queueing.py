@@ -126,7 +126,7 @@ class QueueStudy:
         return {
             "points": len(self.own.arrivals),
             "bin_seconds": self.trace.step,
-            "unit": self.trace.label,
+            "unit": str(self.trace.unit) if self.trace.unit else self.trace.label,
             "load": float(self.own.arrivals.mean()) / capacity,
             "capacity": capacity,
             "loss_target": self.loss_target,
@@ -135,15 +135,20 @@ class QueueStudy:
             **self.own.figures(buffers, self.loss_target, self.buffer),
             "poisson": self.poisson.figures(buffers, self.loss_target, self.buffer),
             "norros": norros,
-            "warnings": self.trace.warnings,
+            "warnings": self.trace.doubts,
         }
 
 
 def poisson_like(trace: Trace) -> Floats:
     """Poisson arrivals of the same mean and length, always the same ones."""
-    size = 1.0
-    if "byte" in (trace.label or "").lower():
-        size = trace.packets.bytes / trace.packets.count if trace.packets else BYTES_A_PACKET
+    size, unit = 1.0, trace.unit
+    if unit:  # of one packet, in the trace's unit
+        each = (
+            trace.packets.bytes / trace.packets.count
+            if trace.packets and trace.packets.bytes
+            else BYTES_A_PACKET
+        )
+        size = (1 if unit.counted else each) / unit.factor / ((trace.step or 1) if unit.is_rate else 1)
     mean = min(float(trace.values.mean()) / size, 1e15)
     counts = np.random.default_rng(0).poisson(mean, len(trace.values))
     return np.asarray(counts * (float(trace.values.mean()) / mean), np.float64)

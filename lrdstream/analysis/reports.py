@@ -23,6 +23,7 @@ class SurveyReport(EstimateReport):
     mean: Annotated[float | None, Figure("work", "Its mean.")]
     bin_seconds: Annotated[float | None, Figure("s", "Its time step.")]
     column: Annotated[str | None, Figure("", "What was read or counted.")]
+    unit: Annotated[str, Figure("", "What the values were taken to be.")]
     burstiness: Annotated[float | None, Figure("", "Of the values, at 100 ms; it needs a time step.")]
     method: Annotated[str | None, Figure("", "The headline's.")]
     estimates: Annotated[dict[str, EstimateReport], Figure("", "By method.")]
@@ -31,6 +32,7 @@ class SurveyReport(EstimateReport):
     warnings: Annotated[list[str], Figure("", "Reasons to doubt the headline.")]
     packets: NotRequired[Annotated[int, Figure("packets", "In a list of packets.")]]
     bytes: NotRequired[Annotated[int, Figure("B", "Their lengths together.")]]
+    seconds: NotRequired[Annotated[float, Figure("s", "From the earliest to the latest.")]]
     first_time: NotRequired[Annotated[float | None, Figure("s", "The first one's time.")]]
 
 

@@ -15,6 +15,7 @@ from lrdstream.estimators.moments import moment_scaling
 from lrdstream.estimators.result import Estimate
 from lrdstream.estimators.wavelet import finest_octave
 from lrdstream.estimators.whittle import across_aggregation
+from lrdstream.numerics import unmasked
 from lrdstream.traces.trace import Trace
 
 MLE_BY_DEFAULT = 4096  # points; it is quadratic
@@ -44,6 +45,7 @@ class Survey:
             "mean": total / len(values) if len(values) else None,
             "bin_seconds": self.trace.step,
             "column": self.trace.label,
+            "unit": str(self.trace.unit or "packets"),
             "burstiness": bursty.value if bursty else None,
             "method": next(iter(self.estimates), None),
             "hurst": best["hurst"],
@@ -58,6 +60,7 @@ class Survey:
         if packets:
             report["packets"], report["bytes"] = packets.count, packets.bytes
             report["first_time"] = packets.first_time
+            report["seconds"] = packets.seconds
         return report
 
 
@@ -69,17 +72,18 @@ def _figures(found: Estimate | None) -> EstimateReport:
 
 def as_trace(given: Trace | ArrayLike) -> Trace:
     try:
-        return given if isinstance(given, Trace) else Trace(np.asarray(given, dtype=np.float64))
+        return given if isinstance(given, Trace) else Trace(unmasked(given))
     except (TypeError, ValueError):
         raise InputError("values: must be numbers, or a trace from read_trace") from None
 
 
 def analyze(trace: Trace | ArrayLike, methods: Sequence[str] = (), frequencies: int | None = None) -> Survey:
     """By default every method, headed by the wavelet one."""
+    methods = [method.lower() for method in methods]
     for method in set(methods) - METHODS.keys():
         raise InputError(f"method = {method!r}: unknown method; {suggest(method, METHODS)}")
     trace = as_trace(trace)
-    survey = Survey(trace, list(trace.warnings))
+    survey = Survey(trace, trace.doubts)
     try:
         series = standardised(trace.values)
     except InputError as error:
@@ -99,11 +103,13 @@ def analyze(trace: Trace | ArrayLike, methods: Sequence[str] = (), frequencies: 
             if methods or options:
                 raise
             survey.warnings.append(f"{method}: {error}")
+    if frequencies is not None and survey.estimates.keys().isdisjoint(TAKE_FREQUENCIES):
+        survey.warnings.append(f"--frequencies has no effect: it is for {' and '.join(TAKE_FREQUENCIES)}")
     if not methods and "whittle" in survey.estimates:
         survey.aggregation = across_aggregation(series)
         survey.moments = moment_scaling(series, finest_octave(len(series)))
 
-    survey.warnings += non_stationarity(series) + misfit(series)
+    survey.warnings += non_stationarity(series, survey.headline) + misfit(series)
     if len(series) < SHORT:
         survey.warnings.append(f"{len(series)} points say little about H: go by the interval, not the figure")
     if (silent := float(np.mean(trace.values == 0))) > 0.9:

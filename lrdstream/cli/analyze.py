@@ -28,7 +28,7 @@ def command(
     as_json: bool,
     **flags: Any,
 ) -> None:
-    """Estimate H of FILE: numbers, CSV, a packet list, .npy, pcap or pcapng, gzipped or not, or -."""
+    """Estimate H of FILE: a table, a log, a monitoring export or a capture, packed or not, or -."""
     from lrdstream.analysis import plots
     from lrdstream.analysis.survey import analyze
 
@@ -56,7 +56,7 @@ def _lines(report: SurveyReport) -> Iterator[str]:
         return f"{found['hurst']:.3f}  (95%: {found['low']:.3f} to {found['high']:.3f})  over {over}"
 
     if "packets" in report:
-        yield f"{report['packets']:,} packets, {report['bytes']:,} bytes"
+        yield f"{report['packets']:,} packets, {report['bytes']:,} bytes, over {report['seconds']:.4g} s"
     if report["method"]:
         yield f"\nH = {figures(report)}, by the {report['method']} method"
     if report["burstiness"] is not None:

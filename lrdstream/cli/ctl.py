@@ -68,7 +68,12 @@ class _Client:
 
 
 def _stream_line(report: StreamReport) -> str:
-    return f"{report['name']:<16}{report['state']:<9}{summaries.stream_line(report)}"
+    back = (
+        f"\n  {summaries.flow_line({**report['reverse'], 'flow': 'reverse'}, time.time())}"
+        if report.get("reverse") and report["reverse"]
+        else ""
+    )
+    return f"{report['name']:<16}{report['state']:<9}{summaries.stream_line(report)}{back}"
 
 
 def _receiver_lines(report: ReceiverReport) -> list[str]:

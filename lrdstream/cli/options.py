@@ -14,6 +14,7 @@ from lrdstream.traffic.settings import Measured, StreamSettings
 from lrdstream.traffic.units import parse_duration
 
 F = TypeVar("F", bound=Callable[..., Any])
+_NO_FLAG = ("paused", "hosts", "cycle", "coarse")  # nothing to one foreground process, or too long to type
 FILE = click.Path(path_type=Path, readable=False)
 json_flag = click.option("--json", "as_json", is_flag=True, help="Write one JSON object a line.")
 
@@ -50,7 +51,7 @@ def flags_of(schema: type[Schema], leave_out: Collection[str] = ()) -> Callable[
     def decorate(function: F) -> F:
         fields = sorted(schema.model_fields.items(), key=lambda item: item[0] in Measured.model_fields)
         for key, field in reversed(fields):
-            if key in leave_out or key in ("paused", "hosts"):  # these mean nothing to one foreground process
+            if key in leave_out or key in _NO_FLAG:
                 continue
             flag, text = key.replace("_", "-"), field.description or ""
             text = f"{text[:1].upper()}{text[1:]}."
@@ -106,7 +107,7 @@ def stream_settings(flags: dict[str, Any]) -> StreamSettings:
     keys = given(flags)
     path, name = keys.pop("config", None), keys.pop("stream", None)
     base = _stream_in(path, name).given() if path else {}
-    if keys.get("model", base.get("model")) != base.get("model"):
+    if str(keys.get("model", base.get("model"))).lower() != str(base.get("model")).lower():
         base.pop("params", None)
     if "params" in keys:
         keys["params"] = base.get("params", {}) | pairs(keys["params"])

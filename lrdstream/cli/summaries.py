@@ -110,6 +110,9 @@ def plan_lines(name: str, plan: "Plan", ahead: "Outlook | None") -> Iterator[str
     for key in ("daily", "start", "flows"):
         if key in settings.given():
             yield _row(key, str(settings.given()[key]))
+    if settings.cycle:
+        swing = f"{min(settings.cycle.factors):.2g} to {max(settings.cycle.factors):.2g}"
+        yield _row("cycle", f"every {format_duration(settings.cycle.period, 4)}, from {swing} times the rate")
     ends = [format_duration(settings.duration)] if settings.duration else []
     ends += [f"{settings.count:,} packets"] if settings.count else []
     if settings.exact_rate:
@@ -144,7 +147,7 @@ def _sent_summary(report: SentReport) -> Iterator[str]:
     if report["ip_bytes"] is not None:
         rates.append(f"{bits(report['ip_bytes'] / seconds)} with IP and UDP headers")
     rates.append(format_si(report["packets"] / seconds, "pps"))
-    steady = not report["settings"].keys() & {"schedule", "daily"}
+    steady = not report["settings"].keys() & {"schedule", "daily", "cycle", "coarse"}
     if steady and (target := report["target_bytes_per_second"]):
         rates[0] += f" (target {bits(target)})"
     yield _row("rate", ", ".join(rates))

@@ -29,4 +29,5 @@ def heading(name: str, trace: "Trace") -> str:
     step = f" of {format_duration(trace.step, 6)}" if trace.step else ""
     mean = f", mean {trace.values.mean():.6g}" if len(trace.values) else ""
     label = f" ({output.printable(trace.label)})" if trace.label else ""
-    return f"{name}: {len(trace.values):,} points{step}{label}{mean}"
+    unit = f", taken as {trace.unit or 'packets'}"
+    return f"{name}: {len(trace.values):,} points{step}{label}{mean}{unit}"

@@ -35,7 +35,9 @@ class Snapshot(Collector):
         snapshot = cls()
         for index, name in enumerate(list(engine.streams)):
             if name in engine.streams:
-                snapshot.add(StreamReport, engine.streams[name].report(settings=False), stream=name)
+                snapshot.add(StreamReport, report := engine.streams[name].report(settings=False), stream=name)
+                if report["reverse"]:
+                    snapshot.add(FlowReport, report["reverse"], receiver=name, flow="reverse")
             if index % 64 == 63:
                 await asyncio.sleep(0)
         snapshot.add_receivers(engine.receiver_reports())

@@ -122,7 +122,9 @@ def merged(old: Mapping[str, Any], patch: Mapping[str, Any]) -> dict[str, Any]:
     """A JSON merge patch: null removes a key, and `params` is merged too unless the model changes."""
     check_depth(patch)
     keys = dict(old)
-    if "model" in patch and patch["model"] != old.get("model", StreamSettings.model_fields["model"].default):
+    if "model" in patch and str(patch["model"]).lower() != old.get(
+        "model", StreamSettings.model_fields["model"].default
+    ):
         keys.pop("params", None)
     inner = patch.get("params")
     keys |= {**patch, "params": merged(keys.get("params", {}), inner)} if isinstance(inner, dict) else patch

@@ -47,7 +47,9 @@ class StreamLimits:
         old = streams.get(name)
         file = settings.params.get("file")
         if file is not None and not (old and old.params.get("file") == file):
-            raise RefusedError("params.file: only the config file can name files; give params.values")
+            raise RefusedError(
+                "params.file: a request cannot name files; give params.values, or use the config file"
+            )
         if settings.flows > (old.flows if old else 0):  # each flow has a socket, and counts as a stream
             others = sum(each.flows for key, each in streams.items() if key != name)
             self._check_count(others + settings.flows, "streams and their flows")

@@ -78,7 +78,7 @@ def prepare(settings: StreamSettings, running: Prepared | None = None, seed: int
             receiver_class(settings.to).compile(ReceiverSettings.parse({"listen": "udp://localhost:0"}))
     # Known in advance, the total lets the first packets tell the receiver how many will follow.
     short = plan.slots and plan.slots <= min(2**20, MOST_PROMISED / plan.packets_per_slot)
-    if settings.sends_packets and plan.slots and short and not settings.daily:
+    if settings.sends_packets and plan.slots and short and not (settings.daily or settings.cycle):
         totals = [packetizer.skip(plan.slots) for packetizer in trial]
     return Prepared(plan, to, totals)
 

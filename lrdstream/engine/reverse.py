@@ -1,10 +1,11 @@
 """A stream that comes back from a receiver which serves. The client opens the path, so NAT is no obstacle."""
 
 import asyncio
+import os
 import secrets
 
 from lrdstream.engine.preparation import Prepared
-from lrdstream.engine.token import find_token
+from lrdstream.engine.token import TOKEN_VARIABLE, find_token
 from lrdstream.errors import InputError
 from lrdstream.net import calls, clock, feedback
 from lrdstream.net.calls import Call, signed
@@ -45,10 +46,14 @@ class Reverse:
             raise InputError(
                 f"direction = {plan.settings.direction}: these settings are too long to ask for; try tcp://"
             )
-        self._token, self._server = find_token(None), peer_of((to.host, to.port))
+        self._token, self._server = (
+            find_token(None) if os.environ.get(TOKEN_VARIABLE) != "" else None,
+            peer_of((to.host, to.port)),
+        )
         self.receiver = receiver_class(plan.settings.to).calling(plan.settings, to)
         self.receiver.table.on_call = self._hear
         self.finished = self.paused = self.served = False
+        self.interrupted = False  # the server was lost, with whatever it had on the way
         self.refusal: str | None = None
         self.unsent = 0  # by the server
         self._sent: dict[int, int] = {}  # by flow, once the server has said that it is over
@@ -68,6 +73,7 @@ class Reverse:
         self._stopping = True
         if self._task:
             await asyncio.wait([self._task], timeout=BYE_WAIT if self.served else 0)
+            self.interrupted |= self.served and not self._task.done()
             self._task.cancel()
             await asyncio.wait([self._task])
             await self.receiver.close()
@@ -105,7 +111,7 @@ class Reverse:
                 await (asyncio.sleep(10 * TICK) if self.paused else self._call())
             except (OSError, InputError) as error:
                 self._on_error(cause := describe(error), 1)
-                self.refusal = None if self.served else cause
+                self.refusal, self.interrupted = None if self.served else cause, self.served
                 limited = self._settings.duration or self._settings.count
                 self.finished = isinstance(error, NotServedError) or bool(
                     self._settings.count or (limited and not self.served)

@@ -18,7 +18,7 @@ from lrdstream.engine.throttle import ThrottledLog, Warned, log
 from lrdstream.engine.verdict import unmet_by_stream
 from lrdstream.net import clock
 from lrdstream.net.counts import Counts
-from lrdstream.net.flow_figures import combined
+from lrdstream.net.flow_figures import combined, one_after_another
 from lrdstream.net.meter import Meter
 from lrdstream.net.receiving import accounting
 from lrdstream.net.receiving.flow import Flow
@@ -241,6 +241,7 @@ class Stream:
         """A flow that has sent, and was never answered while others were, leaves it in doubt."""
         senders = [sender for sender in (self._run.senders if self._run else ()) if sender.outbox.sent]
         verdicts = [sender.far_end.drained for sender in senders]
+        verdicts += [False] * bool(self.reverse and self.reverse.interrupted)
         return all(verdicts) if any(each is not None for each in verdicts) else None
 
     def _tcp(self) -> TcpReport | None:
@@ -360,7 +361,7 @@ class Stream:
             "drained": self._drained,
             "far_end_packets": totals.far_packets or None,
             "far_end_lost": totals.far_lost if totals.far_packets else None,
-            "reverse": combined(reverse.flows()) if reverse else None,
+            "reverse": one_after_another(reverse.flows()) if reverse else None,
             "not_served": reverse.refusal if reverse else None,
             "rtt_seconds": (round_trip := trips.run.figures()),
             "rtt_histogram": trips.buckets.histogram() if round_trip else None,
@@ -404,4 +405,4 @@ class Stream:
         self.totals.add_error(message, count)
         self.last_error = message
         self._health.note_trouble()
-        self._log.warn(f"{self.settings.to}: {message}; the stream goes on")
+        self._log.warn(f"{self.settings.to}: {message}")

@@ -20,14 +20,17 @@ def unmet_by_stream(conditions: Sequence[Condition], report: StreamReport, direc
         if figure in _OF_THE_SENDER:
             yield "", report
             return
+        if report["drained"] is False and figure in ("loss", "lost", "outage", "rate"):
+            yield ", as the peer was lost or the path had not drained", None
+            return
         if direction != "forward":
             yield " in reverse", report["reverse"]
         if direction == "reverse":
             return
         if not report["far_end"] and figure in _ALSO_AS_SENT:
             yield " as sent", report
-        elif report["drained"] is False and figure in ("loss", "lost", "outage"):
-            yield ", as the path had not drained", None
+        elif report["far_end"] and report["far_end"]["unheard"] and figure in ("loss", "lost", "outage"):
+            yield ", as the receiver was not counting all the time", None
         elif len(report["far_end_flows"]) > 1 and figure in (*SPREAD, "hurst", "burstiness"):
             yield from ((f" in flow {each['flow']}", each) for each in report["far_end_flows"])
         else:

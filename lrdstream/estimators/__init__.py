@@ -42,7 +42,7 @@ def estimate(values: "ArrayLike", method: str = "wavelet", **options: Any) -> "E
 
     series = standardised(values)
     found = apply(method, series, **options)
-    found = replace(found, warnings=(*found.warnings, *non_stationarity(series)))
+    found = replace(found, warnings=(*found.warnings, *non_stationarity(series, found)))
     for text in found.warnings:
         warnings.warn(text, stacklevel=2)
     return found
@@ -50,7 +50,7 @@ def estimate(values: "ArrayLike", method: str = "wavelet", **options: Any) -> "E
 
 def apply(method: str, series: "Floats", **options: Any) -> "Estimate":
     """To a series from `standardised`."""
-    if method not in METHODS:
+    if (method := str(method).lower()) not in METHODS:
         raise InputError(f"method = {method!r}: unknown method; {suggest(method, METHODS)}")
     module, _, name = METHODS[method].partition(".")
     function = getattr(import_module(f"{__name__}.{module}"), name)
@@ -65,8 +65,10 @@ def standardised(values: "ArrayLike") -> "Floats":
     """With mean 0 and variance 1, or an error that says why H cannot be estimated."""
     import numpy as np
 
+    from lrdstream.numerics import unmasked
+
     try:
-        series = np.array(values, dtype=np.float64)
+        series = np.array(unmasked(values))
     except (TypeError, ValueError):
         raise InputError("values: must be numbers") from None
     if series.ndim != 1:
@@ -78,7 +80,7 @@ def standardised(values: "ArrayLike") -> "Floats":
     low, high = series.min(), series.max()
     if not np.isfinite([low, high]).all():
         raise InputError(
-            f"point {np.argmin(np.isfinite(series))} is not a finite number; fill the gaps first"
+            f"point {np.argmin(np.isfinite(series))} is missing or not a finite number; fill the gaps first"
         )
     if math.isclose(low, high, rel_tol=LAST_BITS):
         raise InputError("the series is constant, so it has no H")

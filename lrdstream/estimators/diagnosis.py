@@ -8,19 +8,24 @@ from scipy.special import gammainc, gammaincc
 
 from lrdstream.estimators import logscale
 from lrdstream.estimators.periodogram import periodogram
+from lrdstream.estimators.result import Estimate
 from lrdstream.estimators.wavelet import finest_octave, moments_of
 from lrdstream.numerics import Floats, solve_rising
 
 FALSE_ALARM = 1e-4
 SLACK = 1.6  # a band of the spectrum may be this far from the power law without remark
+_TIMES = "If each line is the time of a packet in ms, give --kind packets --time-unit ms"
 _DIFFERENCE = "take its differences first (--difference, or numpy.diff)"
 
 
-def non_stationarity(series: Floats) -> list[str]:
+def non_stationarity(series: Floats, headline: Estimate | None = None) -> list[str]:
     steps = np.diff(series)
     # A counter may be reset now and then, but between resets it never falls.
     if np.count_nonzero(steps < 0) <= len(steps) // 200 and np.count_nonzero(steps > 0) > len(steps) // 8:
-        return [f"the series only rises, like a cumulative counter, so it is not stationary; {_DIFFERENCE}"]
+        return [
+            f"the series only rises, like a cumulative counter, so it is not stationary; "
+            f"{_DIFFERENCE}. {_TIMES}"
+        ]
     deepest = int(math.log2(len(series) / logscale.FEWEST_DETAILS))
     found = logscale.fit(moments_of(series), (max(deepest - 6, 1), deepest))
     if found and found.low > 1:
@@ -28,7 +33,15 @@ def non_stationarity(series: Floats) -> list[str]:
             f"H is above 1 at the coarse scales ({found.hurst:.2f}), so the series is not stationary; "
             f"if it is a running total or a random walk, {_DIFFERENCE}"
         ]
-    return []
+    if not headline or headline.hurst <= 1:
+        return []
+    coarsest = logscale.fit(moments_of(series), (max(deepest - 3, 1), deepest))
+    if coarsest and coarsest.high < 1 and found and found.hurst < 1:
+        return [f"H is above 1 ({headline.hurst:.2f}) at the fine scales alone, which is strong short memory"]
+    return [
+        f"H is above 1 ({headline.hurst:.2f}), so the series is not stationary over these scales; "
+        f"if it drifts like a random walk, {_DIFFERENCE}"
+    ]
 
 
 def misfit(series: Floats) -> list[str]:
@@ -66,6 +79,7 @@ def _bend(power: Floats, length: int) -> str | None:
     above, below = gammaincc(counts, counts * ratio / SLACK), gammainc(counts, counts * ratio * SLACK)
     if min(above.min(), below.min()) > FALSE_ALARM:
         return None
-    if above[:3].min() <= FALSE_ALARM:
+    # Short memory leaves the lowest frequencies level; these causes make them the strongest of all.
+    if above[:3].min() <= FALSE_ALARM and power[:7].mean() > 6 * power[7:63].mean():
         return "the slowest changes are too strong, as with a trend, a level shift or a daily cycle"
-    return "the spectrum bends, as the logscale diagram of --plot shows"
+    return "the spectrum bends (short memory is one cause), as --plot shows"

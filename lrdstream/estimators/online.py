@@ -14,7 +14,7 @@ from lrdstream.errors import InputError
 from lrdstream.estimators import logscale
 from lrdstream.estimators.logscale import COUNT, SQUARES, SUM, Octaves
 from lrdstream.estimators.result import Estimate
-from lrdstream.numerics import Floats, kernel
+from lrdstream.numerics import Floats, kernel, unmasked
 
 BLOCKS = 64  # a window has from this many to twice as many
 SHORTEST_WINDOW = 256
@@ -45,7 +45,7 @@ class OnlineHurst:
         return max(newest - len(self.moments) + 1, 0) << self._block_bits, self.slots
 
     def update(self, values: ArrayLike) -> None:
-        series = np.ascontiguousarray(values, dtype=np.float64)
+        series = np.ascontiguousarray(unmasked(values))
         if series.ndim != 1 or not np.isfinite(series).all():
             raise InputError("values: must be finite numbers in one dimension; none of these was taken")
         _absorb(series, self.slots, self._block_bits, self._waiting, self.moments)

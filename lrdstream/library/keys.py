@@ -34,6 +34,8 @@ class StreamKeys(MeasuringKeys, total=False):
     start: Amount
     schedule: str | Sequence[Mapping[str, str | float]] | None
     daily: str | Mapping[str, float] | None
+    cycle: Mapping[str, Any] | None
+    coarse: Mapping[str, Any] | None
     flows: int | None
     emit: Literal["packets", "counts"] | None
     direction: Literal["forward", "reverse", "both"] | None

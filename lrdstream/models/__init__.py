@@ -29,7 +29,7 @@ REGISTRY = {
 
 
 def model_class(name: str) -> "type[Model[Any]]":
-    if name not in REGISTRY:
+    if (name := str(name).lower()) not in REGISTRY:
         raise InputError(f"model = {name!r}: unknown model; {suggest(str(name), REGISTRY)}")
     module, _, attribute = REGISTRY[name].partition(".")
     found: type[Model[Any]] = getattr(import_module(f"{__name__}.{module}"), attribute)

@@ -7,14 +7,14 @@ from pydantic import Field, PlainValidator, WithJsonSchema
 
 from lrdstream.errors import InputError
 from lrdstream.models.base import Model
-from lrdstream.numerics import Floats
+from lrdstream.numerics import Floats, unmasked
 from lrdstream.schema import Schema
 
 
 def _packed(given: Any) -> bytes:
     """As bytes, which are compact and can be a key of the calibration cache."""
     try:
-        values = np.asarray(given, dtype=np.float64)
+        values = unmasked(given)
     except (TypeError, ValueError):
         values = np.empty(0)
     if values.ndim != 1 or not (np.isfinite(values).all() and values.any() and values.min() >= 0):

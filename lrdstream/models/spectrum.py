@@ -3,6 +3,9 @@
 A sum of AR(1) processes, one an octave, is mapped from its own law onto the quantiles. Real traffic
 has rare long bursts that a Gaussian sum lacks, so the slow processes may first be made lognormal,
 as one stage of a cascade would. With `settling`, each process has its own moving average taken off.
+
+Level shifts and rare spikes are not Gaussian under any map. `swings` multiply that process,
+and each of the `spikes` comes once in each `span`, at a random place.
 """
 
 from typing import Annotated
@@ -14,7 +17,7 @@ from lrdstream.errors import InputError
 from lrdstream.models.base import Model
 from lrdstream.models.marginal import GRID, WEIGHTS, Marginal
 from lrdstream.numerics import Floats, kernel
-from lrdstream.schema import Numbers, Schema
+from lrdstream.schema import LISTED, Numbers, Schema
 
 REACH = 4.5  # the quantiles stand at even steps from this many deviations below to as many above
 FAST = 6  # processes that `skew` leaves alone: time constants up to 16 slots
@@ -45,6 +48,16 @@ class SpectrumParams(Schema):
     skew: float = Field(0.0, ge=0, le=1.5, description="lognormal sigma of the slow part; 0 is Gaussian")
     settling: float | None = Field(
         None, ge=2, le=1e12, description="swings slower than this many slots are damped; by default none are"
+    )
+    span: int | None = Field(None, ge=2, le=2**40, description="slots over which swings and spikes recur")
+    swings: Annotated[tuple[Annotated[float, Field(ge=0, le=1e6)], ...], LISTED] = Field(
+        (), max_length=1024, description="factors at even steps over the span"
+    )
+    phase: int | None = Field(
+        None, ge=0, description="the slot of the swings at which to begin; random if unset"
+    )
+    spikes: tuple[tuple[Annotated[float, Field(ge=0, le=1e30)], Annotated[int, Field(ge=1)]], ...] = Field(
+        (), max_length=256, description="the height that each adds, and its slots"
     )
 
 
@@ -91,6 +104,15 @@ class Spectrum(Model[SpectrumParams]):
         self._fast, self._slow_spread = int(used[:FAST].sum()), float(weights[FAST:].sum()) ** 0.5
         self._marginal = marginal_of(np.array(self.params.quantiles))
         self.mean = float(WEIGHTS @ self._marginal.values)
+        span, swings, spikes = self.params.span, self.params.swings, self.params.spikes
+        if (swings or spikes) and not (span and all(slots <= span for _, slots in spikes)):
+            raise InputError("span: swings and spikes need this key, and no spike may be longer")
+        if swings and not any(swings):
+            raise InputError("swings: must not all be 0")
+        self._swings = np.array([*swings, swings[0]]) / np.mean(swings) if swings else np.ones(2)
+        self.mean += sum(height * slots for height, slots in spikes) / (span or 1)
+        tallest = max((height for height, _ in spikes), default=0)
+        self.highest = float(self._marginal.values[-1] * self._swings.max() + tallest)
         self._skew = self.params.skew if self._slow_spread else 0.0
         if self._skew:
             self._sums, self._scores = self._normal_scores(float(weights[:FAST].sum()) ** 0.5)
@@ -112,6 +134,24 @@ class Spectrum(Model[SpectrumParams]):
     def _start(self) -> None:
         states, others = self._spreads * self.rng.standard_normal((2, len(self._poles)))
         self._states = np.array([states, self._follows * states + self._apart * others])
+        if span := self.params.span:
+            self._placing = np.random.default_rng(self.rng.integers(2**63))
+            self._phase = int(self.rng.integers(span)) if self.params.phase is None else self.params.phase
+            self._into_span = 0
+
+    def _add_rare_events(self, values: Floats, span: int) -> None:
+        """A spike that passes the end of its span goes on at the start, so that all slots are alike."""
+        done = 0
+        while done < len(values):
+            if self._into_span == 0:
+                self._places = self._placing.integers(span, size=len(self.params.spikes)).tolist()
+            part, first = values[done : done + span - self._into_span], self._into_span
+            places = (self._phase + first + np.arange(len(part))) % span * ((len(self._swings) - 1) / span)
+            part *= np.interp(places, np.arange(len(self._swings)), self._swings)
+            for (height, slots), place in zip(self.params.spikes, self._places, strict=True):
+                for start in (place - first, place - first - span):
+                    part[max(start, 0) : max(start + slots, 0)] += height
+            done, self._into_span = done + len(part), (first + len(part)) % span
 
     def _next(self, slots: int) -> Floats:
         values, gains = np.empty(slots), self._spreads * np.sqrt(1 - self._poles**2)
@@ -123,10 +163,13 @@ class Spectrum(Model[SpectrumParams]):
                 np.interp(fast + self._skewed(slow), self._sums, self._scores) if self._skew else fast + slow
             )
             values[start : start + _PIECE] = total
-        return self._marginal.apply(values)
+        self._marginal.apply(values)
+        if self.params.span:
+            self._add_rare_events(values, self.params.span)
+        return values
 
     def _autocovariance(self, lags: int) -> Floats:
-        if self._skew:
+        if self._skew or self.params.span:
             return super()._autocovariance(lags)
         parts = (
             weight * correlation(pole, self.params.settling, lags)

@@ -59,3 +59,21 @@ def combined(flows: Sequence[FlowReport]) -> FlowReport | None:
             values = [flow[key] for flow in each_flow]
             report[key] = None if None in values else combine(values)
     return cast(FlowReport, report | {"flow": f"{len(flows)} flows"})
+
+
+def one_after_another(flows: Sequence[FlowReport]) -> FlowReport | None:
+    """The parts of a stream that was asked for again. The mean rate is over the breaks too."""
+    if len(flows) < 2 or not (report := combined(flows)):
+        return combined(flows)
+    last = min(flows, key=lambda flow: flow["idle_seconds"])
+    seconds = max(flow["idle_seconds"] + flow["seconds"] for flow in flows) - last["idle_seconds"]
+    report["seconds"], report["mean_bytes_per_second"] = (
+        seconds,
+        report["bytes"] / seconds if seconds else None,
+    )
+    report["flow"], report["interval"], report["idle_seconds"] = (
+        f"{len(flows)} parts",
+        last["interval"],
+        last["idle_seconds"],
+    )
+    return report

@@ -7,6 +7,7 @@ from lrdstream.traces.trace import MOST_POINTS, Packets, Trace
 from lrdstream.traffic.plan import Plan
 from lrdstream.traffic.series import Series
 from lrdstream.traffic.settings import StreamSettings
+from lrdstream.traffic.units import Unit
 
 
 def plan_for(settings: StreamSettings, seed: int | None = None) -> Plan:
@@ -32,4 +33,4 @@ def trace_of(settings: StreamSettings, slots: int, column: str = "packets") -> T
     packets, sizes = Series(plan).counts(slots)
     totals = Packets(int(packets.sum()), int(sizes.sum()))
     values = (packets if column == "packets" else sizes).astype(np.float64)
-    return Trace(values, settings.slot, column, totals, plan.warnings())
+    return Trace(values, settings.slot, column, totals, plan.warnings(), Unit.parse(column))

@@ -10,17 +10,12 @@ import numpy as np
 
 from lrdstream.errors import InputError, located
 from lrdstream.traces.formats import formats
-from lrdstream.traces.read_options import ReadOptions
-from lrdstream.traces.source import Source, unpacked
+from lrdstream.traces.packing import unpacked
+from lrdstream.traces.read_options import ReadOptions, no_effect
+from lrdstream.traces.source import Source
 from lrdstream.traces.trace import Trace
 
-_UNREADABLE = {
-    b"PK\x03\x04": "a zip file or a workbook; unpack it, or save the sheet as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
-    b"BZh": "packed with bzip2; unpack it, or pipe it in through bzcat",
-    b"\xfd7zXZ": "packed with xz; unpack it, or pipe it in through xzcat",
-    b"\x28\xb5\x2f\xfd": "packed with zstd; unpack it, or pipe it in through zstdcat",
-}
+_WORKBOOK, _TAR = b"\xd0\xcf\x11\xe0", b"ustar"
 
 
 def read_trace(
@@ -40,15 +35,23 @@ def read_trace(
 
 
 def _read(source: Source, options: ReadOptions) -> Trace:
+    if source.start.startswith(_WORKBOOK):
+        raise InputError("this is an Excel workbook; save the sheet as CSV")
+    if source.start[257:262] == _TAR:
+        raise InputError("this is a tar archive; unpack the file to read")
     kind = next((kind for kind in formats() if kind.recognises(source.start)), None)
-    for magic, what in _UNREADABLE.items():
-        if source.start.startswith(magic):
-            raise InputError(f"this is {what}")
     if kind is None:
         raise InputError("this is not text, .npy, pcap or pcapng")
     trace = kind.read(source, options)
-    if source.cut_off:
-        trace.warnings.append("the gzip data is cut off or damaged; what could be unpacked is used")
+    trace.from_file = True
+    trace.warnings += [source.cut_off] if source.cut_off else []
+    idle = options.given({*getattr(kind, "TAKES", ReadOptions.model_fields), "difference"})
+    trace.warnings += [no_effect(key, "this format") for key in idle]
+    if options.unit and "unit" not in idle:
+        if trace.packets and trace.label == "packets":
+            trace.warnings.append(no_effect("unit", "events that are counted; --column sums them"))
+        else:
+            trace.unit = options.unit
     return trace
 
 

@@ -6,7 +6,7 @@ from lrdstream.errors import InputError
 from lrdstream.numerics import Floats, Ints
 from lrdstream.traces.read_options import ReadOptions
 from lrdstream.traces.trace import MOST_POINTS, Trace
-from lrdstream.traffic.units import format_duration
+from lrdstream.traffic.units import Unit, format_duration
 
 FEW_GAPS = 0.05  # up to this share, gaps are interpolated without being asked
 JITTER = 0.3  # of a step
@@ -30,14 +30,22 @@ def step_of(times: Floats) -> float | None:
     )
 
 
-def on_grid(times: Floats, values: Floats, lines: Ints, label: str | None, options: ReadOptions) -> Trace:
+def on_grid(
+    times: Floats, values: Floats, lines: Ints, label: str | None, options: ReadOptions, unit: Unit | None
+) -> Trace:
     order = np.argsort(times, kind="stable")
     times, values, lines = times[order], values[order], lines[order]
-    step = step_of(times)
+    step, is_rate = step_of(times), bool(unit and unit.is_rate)
+    sparse = step and not options.gaps and (times[-1] - times[0]) / step * (1 - FEW_GAPS) > len(times)
+    if is_rate and (step is None or sparse) and len(times) > 2 and np.diff(times).all():
+        trace = _weighted(times, values, lines, label, options)
+        trace.unit = unit
+        return trace
     if step is None:
         raise InputError(
             "the times are not evenly spaced, or many are repeated. If each row is a packet, give "
-            "--kind packets; to take the rows as they stand, give --time-column none"
+            "--kind packets; for rates, give their --unit; "
+            "to take the rows as they stand, give --time-column none"
         )
     places = np.r_[0, np.cumsum((np.diff(times) / step).round())]
     if len(repeated := np.flatnonzero(np.diff(places) == 0)):
@@ -55,10 +63,29 @@ def on_grid(times: Floats, values: Floats, lines: Ints, label: str | None, optio
     trace = filled(
         grid, f"line {lines[min(int(np.searchsorted(places, gap)), len(lines) - 1)]}", label, options
     )
-    trace.step = step
+    trace.step, trace.start, trace.unit = step, float(times[0]), unit
     if np.count_nonzero(np.diff(order) < 0) not in (0, len(order) - 1):
         trace.warnings.append("the rows were not in order of time, and have been sorted")
     return _rebinned(trace, step, options.bin) if options.bin else trace
+
+
+def _weighted(times: Floats, rates: Floats, lines: Ints, label: str | None, options: ReadOptions) -> Trace:
+    """Each rate has held since the row before, so the first row tells only a time."""
+    trace = filled(
+        rates,
+        f"line {lines[np.isnan(rates).argmax()]}",
+        label,
+        options.model_copy(update={"gaps": "zero" if options.gaps == "zero" else "interpolate"}),
+    )
+    span = float(times[-1] - times[0])
+    step = options.bin or span / max(round(span / np.median(np.diff(times))), 1)
+    if not 1 <= (points := int(span / step + 1e-9)) <= MOST_POINTS:
+        raise InputError(f"bin = {format_duration(step, 3)}: must give from 1 to {MOST_POINTS:,} points")
+    totals = np.r_[0, np.cumsum(trace.values[1:] * np.diff(times))]
+    trace.values = np.diff(np.interp(step * np.arange(points + 1), times - times[0], totals)) / step
+    trace.step, trace.start = step, float(times[0])
+    trace.warnings.append("the times are uneven, so each rate is weighted by the time since the row before")
+    return trace
 
 
 def filled(values: Floats, first_gap: str, label: str | None, options: ReadOptions) -> Trace:
@@ -91,7 +118,8 @@ def _rebinned(trace: Trace, step: float, width: float) -> Trace:
     if spare := len(trace.values) % factor:
         trace.warnings.append(f"the last {spare} row(s) do not fill a bin, and are left out")
     trace.values, trace.step = (
-        trace.values[: len(trace.values) - spare].reshape(-1, factor).sum(axis=1),
+        trace.values[: len(trace.values) - spare].reshape(-1, factor).sum(axis=1)
+        / (factor if trace.unit and trace.unit.is_rate else 1),
         width,
     )
     return trace

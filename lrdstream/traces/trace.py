@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from lrdstream.numerics import Floats, Ints
+from lrdstream.traffic.units import Unit
 
 MOST_POINTS = 2**26
 LONGEST_PACKET = 2**16  # longer ones share the last cell of the histogram
@@ -17,6 +18,7 @@ class Packets:
     count: int = 0
     bytes: int = 0
     first_time: float | None = None
+    seconds: float = 0.0  # from the earliest to the latest
     lengths: Ints = field(default_factory=lambda: np.zeros(LONGEST_PACKET + 1, np.int64))
 
 
@@ -27,3 +29,12 @@ class Trace:
     label: str | None = None  # the column's name, or what was counted
     packets: Packets | None = None
     warnings: list[str] = field(default_factory=list)
+    unit: Unit | None = None  # None if nothing says
+    start: float | None = None  # the time of the first point
+    from_file: bool = False
+
+    @property
+    def doubts(self) -> list[str]:
+        """Its warnings, and one if its unit has to be guessed."""
+        guess = "nothing says what the values count, so they are taken as packets; --unit says otherwise"
+        return self.warnings + [guess] * bool(self.from_file and not self.unit)

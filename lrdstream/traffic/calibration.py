@@ -168,7 +168,9 @@ def shape_at(recipe: Recipe, conditions: Conditions, hurst: float | None, target
     ]
     whole = np.minimum(rounding, rate) / rate**2
     if variance == 0:
-        return Shape(model, 0.0, smooth[:-1], None, None, steady=True, burstiness=math.sqrt(whole[-1] / span))
+        return Shape(
+            model, 0.0, smooth[:-1], None, None, steady=True, burstiness=_of_even_packets(conditions)
+        )
     target = target if model.takes_noise else None
 
     def energies(noise: float, gain: float = 1.0) -> Floats:
@@ -185,6 +187,7 @@ def shape_at(recipe: Recipe, conditions: Conditions, hurst: float | None, target
     else:
         # Clipping takes a share of each energy, which changes little with the two unknowns.
         kept, wanted = np.ones_like(smooth), max(conditions.burstiness**2 * span - whole[-1], 0)
+        wanted *= wanted > 0.1 * whole[-1]  # less would drown in the rounding
         for _ in range(CLIPPING_ROUNDS if ceiling else 1):
             gain, noise = _gain_and_noise(smooth, kept, whole, wanted, target, octaves)
             if ceiling and gain + noise > 0:
@@ -200,10 +203,16 @@ def shape_at(recipe: Recipe, conditions: Conditions, hurst: float | None, target
         expected_hurst(final + whole, coarse),
         ceiling,
         steady=gain * variance + noise < STEADY,
-        burstiness=math.sqrt((final[-1] + whole[-1]) / span),
+        burstiness=math.sqrt((final[-1] + whole[-1]) / span) if gain else _of_even_packets(conditions),
         depth=math.sqrt(min(gain, 1)),
         shortfall=gain,
     )
+
+
+def _of_even_packets(conditions: Conditions) -> float:
+    """Their burstiness. A span holds one of two numbers of them, and the rarer never comes twice in a row."""
+    packets = conditions.packets_per_slot * conditions.span
+    return math.sqrt(abs(packets - round(packets))) / packets
 
 
 def _noise(

@@ -44,6 +44,8 @@ class Condition:
             raise ValueError(f"only {', '.join(SPREAD)} have percentiles; write {figure} alone")
         if statistic not in ("", *STATISTICS):
             raise ValueError(f"unknown statistic; {suggest(statistic, STATISTICS)}")
+        if figure in TIMES and re.fullmatch(r"[\d.]*[1-9][\d.]*", match[3]):
+            raise ValueError(f"{figure} needs a unit: write {match[3]}ms or {match[3]}s")
         rate = Rate.parse(match[3]) if figure == "rate" else None
         limit = (
             rate.value if rate else parse_duration(match[3]) if figure in TIMES else _number(figure, match[3])
@@ -66,7 +68,16 @@ def _number(figure: str, text: str) -> float:
     return float(match[1]) / (100 if match[2] else 1)
 
 
+def _each(given: Any) -> Any:
+    listed = [given] if isinstance(given, str) else given
+    return (
+        [part for each in listed for part in str(each).split(",")]
+        if isinstance(listed, list | tuple)
+        else given
+    )
+
+
 Conditions = Annotated[
     tuple[Annotated[Condition, PlainValidator(Condition.parse), TO_TEXT, as_text()], ...],
-    BeforeValidator(lambda given: given.split(",") if isinstance(given, str) else given),
+    BeforeValidator(_each),
 ]

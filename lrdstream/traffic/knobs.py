@@ -1,12 +1,14 @@
 """Turns a model's own knobs until it is a little burstier than the target; the depth trims the rest."""
 
+import contextlib
 from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
 from lrdstream.errors import InputError
 from lrdstream.models.base import Model
-from lrdstream.traffic.calibration import Conditions, Recipe, Shape, calibrated, shape_at
+from lrdstream.traffic.calibration import Conditions, Recipe, Shape, calibrated, shape_at, within_reach
+from lrdstream.traffic.ceiling import PeakTooLowError
 
 OVERSHOOT = 1.08
 NEAR_ENOUGH = 0.7  # of the model's variance is used
@@ -24,6 +26,7 @@ def turned(
     def exactly(trial: Recipe) -> Shape:
         return calibrated(trial, conditions, target, adjust)
 
+    first, every = recipe, dict[Recipe, Shape]()
     for shape_of in (roughly, exactly):
         tried = {recipe: (shape := shape_of(recipe))}
         step = 1.0  # halved after a turn that the model, or the peak, does not allow
@@ -38,8 +41,13 @@ def turned(
                 recipe = trial
             except InputError:
                 step /= 2
-        recipe = min(tried.items(), key=lambda item: _distance(item[1]))[0]
-    return recipe
+        recipe, every = min(tried.items(), key=lambda item: _distance(item[1]))[0], every | tried
+    # Over many runs a model may be silent too often for the peak, though a few samples of it were not.
+    for trial in (recipe, *sorted(every, key=lambda each: _distance(every[each]))):
+        with contextlib.suppress(PeakTooLowError):
+            within_reach(trial, conditions, target, adjust)
+            return trial
+    return first
 
 
 def _distance(shape: Shape) -> float:

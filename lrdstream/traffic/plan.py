@@ -5,7 +5,6 @@ import math
 import secrets
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,11 +14,12 @@ from lrdstream.errors import InputError, located
 from lrdstream.estimators.burstiness import span_of, to_scale
 from lrdstream.estimators.logscale import Octaves
 from lrdstream.models import model_class
+from lrdstream.numerics import Floats
 from lrdstream.schema import Schema
 from lrdstream.traffic.calibration import Conditions, Recipe, Shape, within_reach
 from lrdstream.traffic.knobs import turned
 from lrdstream.traffic.packetizer import OnBlock, Packetizer
-from lrdstream.traffic.profile import Profile
+from lrdstream.traffic.profile import CoarseFactors, Profile
 from lrdstream.traffic.scales import deepest_octave, octaves_for
 from lrdstream.traffic.settings import StreamSettings
 from lrdstream.traffic.size_cycle import size_cycle_of
@@ -151,10 +151,20 @@ class Plan:
 
     def _workload(self, index: int, first_slot: int = 0, epoch: float = 0.0) -> Workload:
         flow = self.flows[index]
-        factors = None if self.profile.steady else partial(self.profile.factors, epoch=epoch)
+        # All flows follow one coarse process.
+        coarse_seed = np.random.SeedSequence(self.seed, spawn_key=(2**20, first_slot))
+        coarse = CoarseFactors(self.settings, coarse_seed) if self.settings.coarse else None
+
+        def factors(slots: Floats) -> Floats:
+            return self.profile.factors(slots, epoch) * (coarse(slots) if coarse else 1.0)
+
         seed = np.random.SeedSequence(self.seed, spawn_key=(index, first_slot))
         return Workload(
-            flow.stages, self.packets_per_slot * self.size_cycle.mean * flow.share, factors, seed, first_slot
+            flow.stages,
+            self.packets_per_slot * self.size_cycle.mean * flow.share,
+            None if self.profile.steady else factors,
+            seed,
+            first_slot,
         )
 
     def _exact_scale(self, index: int) -> float:
@@ -258,7 +268,7 @@ class Plan:
     def mean_spreads(self) -> list[tuple[float, float]]:
         """`mean_spread` for the length of the run or, if it is endless, for a minute, an hour and a day."""
         settings = self.settings
-        if self.unpaced:
+        if self.unpaced or settings.coarse:
             return []
         ends = [settings.duration, settings.count and settings.count * settings.slot / self.packets_per_slot]
         lengths = [min(end for end in ends if end)] if any(ends) else [60.0, 3600.0, 86400.0]
@@ -288,6 +298,11 @@ class Plan:
     def _burstiness_misses(self) -> list[str]:
         settings, target = self.settings, self.target_burstiness
         expected = (self.expected_burstiness(stage.first_slot) or 0.0 for stage in self.flows[0].stages)
+        if target and not all(stage.shape.depth for stage in self.flows[0].stages):
+            return [
+                f"burstiness {target:g} is below what whole packets allow, so they are evenly spaced. "
+                "Try a higher rate"
+            ]
         cures = [f"leaving {key} unset" for key in self.knobs if key in self._fixed_knobs]
         cures += ["a higher peak"] * bool(settings.peak) + ["fewer flows"] * (settings.flows > 1)
         cures += ["a longer horizon"] * bool(settings.horizon)

@@ -16,12 +16,13 @@ RATE_STAGES = 4  # in a ramp of rate, each calibrated for its own rate
 
 class Profile:
     def __init__(self, settings: StreamSettings, hurst: float | None) -> None:
-        self.steady = not (settings.schedule or settings.daily)
+        self.steady = not settings.changing_keys
         self._slot, self._daily = settings.slot, settings.daily
         # The profile depends on the time of day, so calibration goes by its mean.
         times, levels = np.array(settings.daily or [(0, 1.0)]).T
         self.daily_mean = float(np.interp(np.arange(0, DAY, 60), times, levels, period=DAY).mean())
-        self._daily_curve = times, levels
+        self._daily_curve, self._cycle = (times, levels), settings.cycle
+        self.daily_mean *= float(np.mean(self._cycle.factors)) if self._cycle else 1
         self._lowest = 0.5 if model_class(settings.model).allows_white else 0.5001
         size = settings.sizes.mean
         points = [(0.0, 1.0, hurst or 0.0)]  # slot, rate over the first rate, H
@@ -47,6 +48,11 @@ class Profile:
         factors = np.interp(slots + 1e-6, self._slots, self._factors)
         if self._daily:
             factors *= np.interp(epoch + slots * self._slot, *self._daily_curve, period=DAY)
+        if cycle := self._cycle:
+            places = (epoch + slots * self._slot) % cycle.period / cycle.period * len(cycle.factors)
+            factors *= np.interp(
+                places, np.arange(len(cycle.factors) + 1), [*cycle.factors, cycle.factors[0]]
+            )
         return np.asarray(factors)
 
     def stages(self) -> Iterator[tuple[int, float, float]]:
@@ -64,3 +70,20 @@ class Profile:
                 # Rounding must not carry H onto an end of its range, where the model does not exist.
                 hurst = min(max(round(float(level), 4), self._lowest), 0.9999) if level else 0.0
                 yield math.ceil(begin + length * part / parts), float(factor), hurst
+
+
+class CoarseFactors:
+    """The factors of the key `coarse`, for slots that are asked for in order."""
+
+    def __init__(self, settings: StreamSettings, seed: np.random.SeedSequence) -> None:
+        assert settings.coarse
+        self._model = settings.coarse.model.twin(seed)
+        self._slots_a_step = max(settings.coarse.step / settings.slot, 1)
+        self._step, self._value = -1, 0.0
+
+    def __call__(self, slots: Floats) -> Floats:
+        steps = ((slots + 0.5) / self._slots_a_step).astype(np.int64)
+        first = self._step if self._step >= 0 else int(steps[0]) - 1
+        values = np.r_[self._value, self._model.take(int(steps[-1]) - first) / self._model.mean]
+        self._step, self._value = int(steps[-1]), float(values[-1])
+        return np.asarray(values[steps - first])

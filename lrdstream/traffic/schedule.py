@@ -6,15 +6,25 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
+from functools import cached_property
 from itertools import pairwise
 from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, PlainValidator, model_validator
 
-from lrdstream.errors import InputError
+from lrdstream.errors import InputError, located
+from lrdstream.models import model_class
 from lrdstream.models.bounds import exceeds
-from lrdstream.schema import Schema
-from lrdstream.traffic.units import TO_TEXT, Rate, TimeOrZero, as_text, format_duration, parse_duration
+from lrdstream.schema import Numbers, Schema
+from lrdstream.traffic.units import (
+    TO_TEXT,
+    Duration,
+    Rate,
+    TimeOrZero,
+    as_text,
+    format_duration,
+    parse_duration,
+)
 
 DAY = 86400
 
@@ -55,6 +65,41 @@ class Step(Schema):
         if self.rate and self.rate.unpaced:
             raise InputError("rate = max: a step needs a rate such as 20Mbit/s")
         return self
+
+
+class Cycle(Schema):
+    """Its factors stand at even steps and are joined by straight lines. A period begins at Unix time 0."""
+
+    period: Duration
+    factors: Numbers = Field(min_length=2, max_length=4096)
+
+    @model_validator(mode="after")
+    def _check_factors(self) -> Self:
+        if not (any(self.factors) and all(0 <= factor <= 1000 for factor in self.factors)):
+            raise InputError("factors: must be from 0 to 1000, and not all 0")
+        return self
+
+
+class Coarse(Schema):
+    """A `spectrum` model, each of whose values, over their mean, is a factor of the rate for one step."""
+
+    step: Duration
+    params: dict[str, Any]
+
+    @cached_property
+    def model(self) -> Any:
+        kind = model_class("spectrum")
+        with located("params."):
+            return kind(kind.Params.parse(self.params), seed=0)
+
+    @model_validator(mode="after")
+    def _check_model(self) -> Self:
+        assert self.model
+        return self
+
+    @property
+    def highest(self) -> float:
+        return float(self.model.highest / self.model.mean)
 
 
 def _as_steps(given: Any) -> Any:

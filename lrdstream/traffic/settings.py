@@ -12,7 +12,7 @@ from lrdstream.schema import Integers, Names, Schema
 from lrdstream.traffic.address import SourceField, UrlField
 from lrdstream.traffic.expectations import Conditions
 from lrdstream.traffic.marking import Dscp, Ecn
-from lrdstream.traffic.schedule import Daily, Schedule, StartField
+from lrdstream.traffic.schedule import Coarse, Cycle, Daily, Schedule, StartField
 from lrdstream.traffic.sizes import Sizes, SizesField
 from lrdstream.traffic.units import (
     LONGEST_DURATION,
@@ -68,7 +68,7 @@ LONGEST_WINDOW = 2**40
 
 
 def _known_model(name: str) -> str:
-    if name not in REGISTRY:
+    if (name := name.strip().lower()) not in REGISTRY:
         raise ValueError(f"unknown model; {suggest(name, REGISTRY)}")
     return name
 
@@ -133,6 +133,8 @@ class StreamSettings(Measured):
     start: StartField | None = _key(None, "begin after a delay (10s), or at a moment (2030-01-31T08:00:00Z)")
     schedule: Schedule | None = _key(None, "steps and ramps: 'at=10s rate=20M; at=1min hurst=0.9 ramp=30s'")
     daily: Daily | None = _key(None, "factors of the rate by time of day, in UTC: 03:00=0.2,20:00=1.5")
+    cycle: Cycle | None = _key(None, "factors of the rate over a period, which repeats; `fit` writes it")
+    coarse: Coarse | None = _key(None, "a slower process that the rate follows; `fit` writes it")
     flows: int = _key(1, "spread the sources over this many source ports or connections", ge=1, le=1024)
     to: UrlField | None = _key(None, "where to send: udp://, tcp://, ws:// or wss://")
     emit: Literal["packets", "counts"] = _key("packets", "send the packets, or JSON counts of them")
@@ -175,8 +177,8 @@ class StreamSettings(Measured):
             raise InputError(f"horizon = {format_duration(self.horizon)}: must be at least 16 slots, {least}")
         if self.peak and exceeds(1.05 * self.highest_rate, self.peak.bytes_per_second(self.sizes.mean)):
             raise InputError(f"peak = {self.peak}: must be at least 5% above the highest mean rate")
-        if (self.schedule or self.daily) and (self.exact_rate or self.rate.unpaced):
-            key = "schedule" if self.schedule else "daily"
+        if self.changing_keys and (self.exact_rate or self.rate.unpaced):
+            key = self.changing_keys[0]
             raise InputError(
                 f"{key}: cannot go with {'exact_rate' if self.exact_rate else 'rate = max'}; drop one"
             )
@@ -213,6 +215,11 @@ class StreamSettings(Measured):
         return self
 
     @property
+    def changing_keys(self) -> list[str]:
+        """Those that move the rate, or H, over time."""
+        return [key for key in ("schedule", "daily", "cycle", "coarse") if getattr(self, key)]
+
+    @property
     def sends_packets(self) -> bool:
         return self.to is not None and self.emit == "packets"
 
@@ -221,6 +228,8 @@ class StreamSettings(Measured):
         """The highest mean that it will have, in bytes a second."""
         rates = [self.rate, *(step.rate for step in self.schedule or () if step.rate)]
         highest = max(rate.bytes_per_second(self.sizes.mean) for rate in rates)
+        highest *= max(self.cycle.factors) if self.cycle else 1
+        highest *= self.coarse.highest if self.coarse else 1
         return highest * max((factor for _, factor in self.daily or ()), default=1)
 
     @property

@@ -1,5 +1,6 @@
 """Durations, rates and byte counts as people write them."""
 
+import contextlib
 import math
 import re
 from dataclasses import dataclass, field
@@ -20,9 +21,21 @@ _PREFIXES = {
     **{"ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40},
 }
 _PREFIX = r"([kKmMgGtT]i?)?"
-_BIT_UNITS = ("", "b", "bit", "bits", "bps", "b/s", "bit/s", "bits/s", "bit/sec", "bits/sec")
-_BYTE_UNITS = ("B", "Bps", "B/s", "byte/s", "bytes/s", "Byte/s", "Bytes/s", "Bytes/sec")
-_PACKET_UNITS = ("pps", "p/s", "packet/s", "packets/s")
+_LONG_PREFIXES = {
+    "kilo": "k",
+    "mega": "M",
+    "giga": "G",
+    "tera": "T",
+    "kibi": "Ki",
+    "mebi": "Mi",
+    "gibi": "Gi",
+}
+_UNIT = re.compile(
+    rf"(?:(?P<long>(?i:{'|'.join(_LONG_PREFIXES)}))|(?P<prefix>[kKmMgGtT]i?))?\s*"
+    r"(?:(?P<bytes>B|(?i:bytes?|octets?))|(?P<bits>b|(?i:bits?))"
+    r"|(?P<count>(?i:p|r|q|pkts?|packets?|frames?|reqs?|requests?|queries|events?|transfers?|ops?|counts?)))?"
+    r"(?P<per>(?i:ps|(?:\s*/\s*|[ _]per[ _])(?P<time>s|sec|second|min|minute|h|hour)))?"
+)
 LONGEST_DURATION = 50 * 365 * 86400
 
 
@@ -76,6 +89,43 @@ def format_si(value: float, unit: str) -> str:
 
 
 @dataclass(frozen=True)
+class Unit:
+    """Of an amount or of a rate: bytes, or else things that are counted."""
+
+    factor: float  # to bytes or counts and, for a rate, to a second
+    counted: bool
+    is_rate: bool
+    text: str = field(compare=False)
+
+    @classmethod
+    def parse(cls, given: Any) -> "Unit":
+        text = str(given).strip().strip("[]()").strip()
+        match = _UNIT.fullmatch(text[:40])
+        if not match or not (match["bytes"] or match["bits"] or match["count"] or match["time"]):
+            raise ValueError("must be a unit such as packets, bytes, MiB, kbit/s, MB/s or req/s")
+        prefix = _LONG_PREFIXES[match["long"].lower()] if match["long"] else match["prefix"] or ""
+        seconds = {"m": 60, "h": 3600}.get((match["time"] or "s")[0].lower(), 1)
+        factor = _PREFIXES[prefix.lower()] / (8 if match["bits"] else 1) / seconds
+        return cls(factor, not (match["bytes"] or match["bits"]), bool(match["per"]), text)
+
+    @classmethod
+    def named_in(cls, label: str) -> "Unit | None":
+        """In a column's name, such as "Inbound (Mbit/s)" or "rx_bytes_per_second"."""
+        words = re.findall(r"[A-Za-z]+|/", re.sub(r"(?<=[A-Za-z][a-z])(?=[A-Z][a-z]{2})", " ", label[:200]))
+        spans = [words[start : start + length] for length in (4, 3, 2, 1) for start in range(len(words))]
+        for text in sorted((" ".join(span).replace(" / ", "/") for span in spans), key=len, reverse=True):
+            with contextlib.suppress(ValueError):
+                if len(text) > 1 or re.search(r"[(\[]B[)\]]", label):
+                    unit = cls.parse(text)
+                    rate = not unit.is_rate and any(word.lower() == "rate" for word in words)
+                    return cls.parse(f"{text}/s") if rate else unit
+        return None
+
+    def __str__(self) -> str:
+        return self.text
+
+
+@dataclass(frozen=True)
 class Rate:
     """Payload bytes a second, or packets a second; infinite for `max`."""
 
@@ -88,14 +138,19 @@ class Rate:
         text = str(given).strip()
         if text.lower() == "max":
             return cls(math.inf, False, "max")
-        match = re.fullmatch(rf"{_NUMBER}\s*{_PREFIX}\s*(\S*)", text[:100])
-        if not match or match[3] not in (*_BIT_UNITS, *_BYTE_UNITS, *_PACKET_UNITS):
-            raise ValueError("must be a positive rate such as 10Mbit/s, 1.5MB/s, 20000pps, or max")
-        value = float(match[1]) * _PREFIXES[(match[2] or "").lower()]
-        in_packets = match[3] in _PACKET_UNITS
-        if value > (1e10 if in_packets else 1e14):
+        try:
+            number, name = re.fullmatch(rf"{_NUMBER}\s*(.*)", text[:100]).groups()  # type: ignore[union-attr]
+            unit = Unit.parse(f"{name}bit" if re.fullmatch(_PREFIX, name) else name)
+        except (AttributeError, ValueError):
+            raise ValueError(
+                "must be a positive rate such as 10Mbit/s, 1.5MB/s, 20000pps, 50/s or max"
+            ) from None
+        if unit.counted and not unit.is_rate:
+            raise ValueError(f"must be a rate, such as {text}/s")
+        value = float(number) * unit.factor
+        if value > (1e10 if unit.counted else 1e14):
             raise ValueError("must be at most 100Tbit/s or 10Gpps; for as fast as possible, write max")
-        return cls(value / 8 if match[3] in _BIT_UNITS else value, in_packets, text)
+        return cls(value, unit.counted, text)
 
     @property
     def unpaced(self) -> bool:
@@ -137,6 +192,7 @@ _TO_DURATION = PlainSerializer(lambda seconds: format_duration(seconds), return_
 TO_TEXT = PlainSerializer(lambda value: str(value), return_type=str)
 Duration = Annotated[float, PlainValidator(_positive_duration), _TO_DURATION, as_text("number")]
 TimeOrZero = Annotated[float, PlainValidator(parse_duration), _TO_DURATION, as_text("number")]
+UnitField = Annotated[Unit, PlainValidator(Unit.parse), TO_TEXT, as_text()]
 RateField = Annotated[Rate, PlainValidator(_positive_rate), TO_TEXT, as_text("number")]
 ByteCount = Annotated[int, PlainValidator(parse_bytes), as_text("integer")]
 Scales = Annotated[

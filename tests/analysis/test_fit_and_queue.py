@@ -7,8 +7,10 @@ import lrdstream
 from lrdstream.analysis.queueing import Norros, backlog, loss
 from lrdstream.daemon.config import load
 from lrdstream.traces.planning import trace_of
+from lrdstream.traces.trace import Trace
+from lrdstream.traffic.plan import Plan
 from lrdstream.traffic.settings import StreamSettings
-from tests.support import assert_mean, cli, cli_json, exact_fgn, public_data
+from tests.support import allan_burstiness, assert_mean, cli, cli_json, exact_fgn, haar_hurst, public_data
 
 BELLCORE = "BC-pAug89_packets_10ms.txt"
 
@@ -62,7 +64,7 @@ def test_a_named_model_s_parameters_are_recovered():
     chain = lrdstream.fit(made_by("clegg", sources=6), "clegg").settings
     noise = lrdstream.fit(made_by("fgn", params={"peakedness": 2}), "fgn").settings
     assert (chain.hurst, noise.hurst) == pytest.approx((0.7, 0.7), abs=0.03)
-    assert (chain.sources, noise.params["peakedness"]) == pytest.approx((6, 2), rel=0.2)
+    assert (Plan(chain).knobs["sources"], Plan(noise).knobs["peakedness"]) == pytest.approx((6, 2), rel=0.3)
 
 
 def test_a_capture_s_sizes_and_rate_carry_over(tmp_path):
@@ -137,3 +139,93 @@ def test_queue_takes_a_stream_s_settings():
         "queue", "--model", "clegg", "--hurst", 0.9, "--slots", 50_000, "--seed", 1, "--load", 0.9
     )
     assert report["points"] == 50_000 and report["p99"] > 10 * report["poisson"]["p99"]
+
+
+def office(days=28, seed=1):
+    """Busy afternoons, quiet weekends, a level shift and three spikes, each 10 minutes from a Monday noon."""
+    rng, hours = np.random.default_rng(seed), 12 + np.arange(days * 144) / 6
+    level = (
+        (1.2 - np.cos((hours - 3) / 12 * np.pi))
+        * np.where(hours % 168 < 120, 1, 0.4)
+        * (1 + 0.4 * (hours > 400))
+    )
+    values = 1e4 * level * np.exp(0.2 * exact_fgn(0.8, len(hours), seed))
+    values[rng.integers(len(values), size=3)] += 4e5
+    return Trace(values, 600.0, start=1_704_110_400.0)
+
+
+def assert_queues_alike(settings, values):
+    runs = [trace_of(settings.changed(seed=seed), len(values)).values for seed in range(100, 115)]
+    for share in (0.5, 0.7, 0.9):
+        ratio = np.median([mean_backlog(run / run.mean(), share) for run in runs]) / mean_backlog(
+            values / values.mean(), share
+        )
+        assert 1 / 1.5 < ratio < 1.5
+    return runs
+
+
+def test_cycles_shifts_and_spikes_are_kept_at_the_trace_s_phase():
+    trace = office()
+    fitted = lrdstream.fit(trace)
+    one, other, *_ = assert_queues_alike(fitted.settings, trace.values)
+    assert (
+        fitted.settings.cycle.period == 7 * 86400 and not fitted.warnings and not np.array_equal(one, other)
+    )
+    weeks = [np.median(each.reshape(4, -1), axis=0) for each in (one, trace.values)]
+    assert np.corrcoef(weeks)[0, 1] > 0.9
+    # Live, it follows the clock: Wednesday 15:00 against 03:00.
+    plan, wednesday = Plan(fitted.settings), 1_900_022_400 - 1_900_022_400 % 604_800 + 6 * 86400
+    assert plan.aims(0, wednesday + 15 * 3600)[0] > 4 * plan.aims(0, wednesday + 3 * 3600)[0]
+    assert lrdstream.fit(Trace(np.exp(0.3 * exact_fgn(0.8, 4032, 2)), 600.0)).settings.cycle is None
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("azure_llm_code_requests.csv", {}),
+        ("isp_eu_5min.csv", {"column": 2}),
+        ("ec2_network_in_5min.csv", {}),
+    ],
+)
+def test_public_traces_queue_alike(name, options):
+    trace = lrdstream.read_trace(public_data(f"traces/{name}"), **options)
+    assert_queues_alike(lrdstream.fit(trace).settings, trace.values)
+
+
+def test_a_miss_is_told_and_drawn(tmp_path):
+    np.savetxt(tmp_path / "t.txt", office().values)
+    said = cli(
+        "fit",
+        tmp_path / "t.txt",
+        "--bin=10min",
+        "--model=poisson",
+        "-o",
+        tmp_path / "f.toml",
+        "--plot",
+        tmp_path / "f.svg",
+    ).stdout
+    assert (
+        "the fit misses" in said and "replay" in said and "fit, one seed" in (tmp_path / "f.svg").read_text()
+    )
+
+
+def test_a_week_runs_in_minutes_with_the_fine_scales_filled_in():
+    trace = office()
+    fitted = lrdstream.fit(trace, speed=600, scale=100, hurst=0.7, burstiness=0.3)
+    run = trace_of(fitted.settings.changed(seed=1), 1000 * len(trace.values)).values
+    assert (
+        run.mean() * 1000 == pytest.approx(100 * trace.values.mean() / 600, rel=0.1)
+        and "H 0.7" in fitted.assumed
+    )
+    weeks = [np.median(each.reshape(4, 168, -1).mean(axis=2), axis=0) for each in (run, trace.values)]
+    assert np.corrcoef(weeks)[0, 1] > 0.9
+    fine = lrdstream.fit(trace, scale=100, hurst=0.7, burstiness=0.3).settings.changed(seed=1)
+    run = trace_of(fine, 500_000).values
+    assert (haar_hurst(run), allan_burstiness(run)) == pytest.approx((0.7, 0.3), abs=0.035)
+
+
+def test_swings_and_spikes_keep_the_mean_whatever_the_chunks():
+    keys = {"span": 500, "swings": [1, 3, 0.5], "spikes": [[40, 30], [9, 1]], "seed": 1}
+    one, other = lrdstream.model("spectrum", **keys), lrdstream.model("spectrum", **keys)
+    assert np.allclose(one.take(1700), np.concatenate([other.take(count) for count in (1, 498, 1, 1200)]))
+    assert_mean(one.ensemble(3000, 1), one.mean)

@@ -1,6 +1,7 @@
 """What a sender learns from the far end, and what the far end will spend on telling it."""
 
 import json
+import signal
 import socket
 import subprocess
 import time
@@ -271,7 +272,7 @@ def test_expect_log_and_interval(tmp_path):
             "--expect=rate>1pps",
         ]
         done = cli("send", url, *asked, "--json", check=3)
-        far.popen.terminate()
+        far.popen.send_signal(signal.SIGTERM)
         assert far.popen.wait(PATIENCE) == 3 and "expected jitter>1h: it is " in far.stderr
     *interim, last = map(json.loads, done.stdout.splitlines())
     assert done.stderr.count("expected rtt.p99<1ns: it is ") == len(last["unmet"]) == 1
@@ -280,3 +281,37 @@ def test_expect_log_and_interval(tmp_path):
     )
     found = cli_json("analyze", log)
     assert (found["packets"], found["bytes"]) == (900, 180_000)
+
+
+@pytest.mark.parametrize(
+    ("scheme", "direction"), [("tcp", "forward"), ("udp", "forward"), ("udp", "reverse")]
+)
+def test_no_condition_on_the_path_holds_once_the_peer_has_died(scheme, direction):
+    flags = [
+        *STEADY,
+        "--rate=500pps",
+        "--duration=5min",
+        "--expect=lost=0,rate>1pps",
+        f"--direction={direction}",
+    ]
+    with (
+        receiver(f"{scheme}://127.0.0.1:0", "--serve") as far,
+        sender(far.stderr.split()[-1], *flags) as near,
+    ):
+        until(lambda: any(report["far_end"] or report["reverse"] for report in near.reports()))
+        far.popen.kill()
+        time.sleep(0.5)
+        near.popen.send_signal(signal.SIGTERM)
+        assert near.popen.wait(PATIENCE) == 3 and len(near.reports()[-1]["unmet"]) == 2
+
+
+def test_a_reverse_stream_s_rate_is_not_doubled_by_a_pause():
+    with lrdstream.receive("udp://127.0.0.1:0", serve=True) as far:
+        with lrdstream.start(far.url, direction="reverse", model="constant", rate="1MB/s") as stream:
+            until(lambda: (stream.report()["reverse"] or {}).get("packets", 0) > 300)
+            stream.pause()
+            until(lambda: not far.report()["serving"])
+            stream.resume()
+            before = stream.report()["reverse"]["packets"]
+            until(lambda: stream.report()["reverse"]["packets"] > before + 300)
+        assert 0 < stream.report()["reverse"]["mean_bytes_per_second"] < 1.2e6

@@ -48,7 +48,7 @@ def test_an_interrupted_run_still_shows_the_server_s_report():
     port = free_port()  # for a moment after one client, the same server would not hear the next
     with Process("iperf", "-s", "-u", "-B", "127.0.0.1", "-p", port).wait_for("buffer"):
         assert (
-            "server   received 5 packets"
+            "server      received 5 packets"
             in cli("send", f"udp://127.0.0.1:{port}", "--wire", "iperf2", "--count", 5).stdout
         )
 

@@ -31,6 +31,8 @@ def _namespaces(count):
     try:
         for host in every:
             subprocess.run(["ip", "netns", "add", host.namespace], check=True)
+            # Or a late report of its multicast groups might be dropped, and counted, among our packets.
+            host.run("sysctl -qw net.ipv6.conf.default.mldv2_unsolicited_report_interval=1")
         yield every
     finally:
         for host in every:

@@ -79,7 +79,9 @@ def test_knobs_that_were_set_stay_and_a_miss_names_them():
     assert "out of reach" in warning and "leaving sources unset" in warning
     assert medians(plan) == pytest.approx((plan.expected_burstiness(), 0.8), abs=0.015)
     assert "a higher rate" in planned(burstiness=0.002, rate="300pps").warnings()[-1]
-    assert "a higher peak" in planned(burstiness=0.9, peak="12M").warnings()[-1]
+    assert "evenly spaced" in planned(burstiness=0.1, rate="50pps").warnings()[-1]
+    for peak in ("12M", "15M", "20M"):
+        assert "a higher peak" in planned(burstiness=0.9, peak=peak).warnings()[-1]
     with pytest.raises(lrdstream.InputError, match="poisson has its own"):
         planned(model="poisson", burstiness=0.3)
 

@@ -181,7 +181,7 @@ class Flow:
         """All that arrived before `now` has been booked."""
         assert self.meter
         self.close_slots()
-        self.meter.mark(now, self.packets, int(self.counters[a.BYTES]))
+        self.meter.mark(max(now, self.last_heard), self.packets, int(self.counters[a.BYTES]))
         if self.counters[a.GAPS]:
             self.close_gaps(self._gaps_before(now - max(SETTLE, self._reorder_window)))
         if self._sure_head is None and now - self.counters[a.FIRST_NS] > SETTLE and self.spacing:

@@ -72,9 +72,11 @@ class FarEnd:
         """Packets, bytes and settled loss since the last call."""
         if not self.echo:
             return 0, 0, 0
+        final = self.figures() if self.drained else None
+        lost = final["lost"] or 0 if final else self.echo.settled_lost
         before, self._told = (
             self._told,
-            (self.echo.packets, self.echo.bytes, max(self.echo.settled_lost, self._told[2])),
+            (self.echo.packets, self.echo.bytes, max(lost, self._told[2])),
         )
         return self._told[0] - before[0], max(self._told[1] - before[1], 0), self._told[2] - before[2]
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lrdstream.net import libc
+from lrdstream.net import clock, libc
 from lrdstream.net.memory import acquire, publish, read, release
 from lrdstream.numerics import Ints, kernel
 
@@ -16,7 +16,8 @@ from lrdstream.numerics import Ints, kernel
 _COUNT, _TAKEN, _KIND, _HOST_HIGH, _HOST_LOW = range(5)
 _FIELDS, _ROWS = 5, 6
 TALLY_WORDS = _FIELDS * _ROWS
-_BATCH, _CONTROL_WORDS = 32, 8
+_BATCH, _CONTROL_WORDS = 32, 12
+_TIMESTAMP = clock.SO_TIMESTAMPNS << 32 | socket.SOL_SOCKET
 SCRATCH_WORDS = _BATCH * (8 + _CONTROL_WORDS)
 _IPV4, _FROM_ICMP, _FROM_ICMP6 = int(socket.AF_INET), 2, 3
 
@@ -49,6 +50,7 @@ def drain(descriptor: int, tally: Ints, scratch: Ints) -> None:
         )
         for message in range(count):
             at = 8 * _BATCH + _CONTROL_WORDS * message
+            at += 4 * (scratch[at + 1] == _TIMESTAMP)
             kind, high, low = scratch[at + 2], scratch[at + 5], scratch[at + 6]
             if scratch[at + 4] & 0xFFFF == _IPV4:
                 high, low = 0, scratch[at + 4] >> 32 << 32 | 0xFFFF0000

@@ -176,6 +176,8 @@ class ConnectedSender(Sender):
             if self.last_word:
                 with contextlib.suppress(OSError):
                     await asyncio.wait_for(self._channel.send_text(self.last_word()), 0.5)
+        elif self.far_end.echo:
+            self.far_end.drained = False
         await self._reconnector.close()
         self._timer.close()
         self.outbox.give_up(stopped, outbox.SKIPPED)

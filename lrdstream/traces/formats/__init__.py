@@ -1,4 +1,7 @@
-"""One file a format. Each has `recognises` and `read`, and may have `WRITERS`, by file ending."""
+"""One file a format. Each has `recognises` and `read`, and may have `TAKES` and `WRITERS`.
+
+The first names the options that apply to it, and the second is by file ending.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from importlib import import_module
@@ -14,6 +17,12 @@ from lrdstream.traffic.plan import Plan
 FORMATS = (
     "pcap",
     "npy",
+    "prometheus",
+    "iperf3",
+    "json_list",
+    "zeek",
+    "access_log",
+    "ns2",
     "text",
 )
 

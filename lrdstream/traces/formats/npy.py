@@ -13,6 +13,8 @@ from lrdstream.traces.source import Source
 from lrdstream.traces.trace import MOST_POINTS, Trace
 from lrdstream.traffic.plan import Plan
 
+TAKES = ("bin", "column", "gaps", "unit")
+
 
 def recognises(start: bytes) -> bool:
     return start.startswith(b"\x93NUMPY")

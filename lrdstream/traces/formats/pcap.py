@@ -16,6 +16,7 @@ from lrdstream.traces.read_options import ReadOptions
 from lrdstream.traces.source import Source
 from lrdstream.traces.trace import Trace
 
+TAKES = ("bin", "column")
 PIECE = 2**22
 LONGEST_RECORD = 2**27
 LATEST = 2**62  # nanoseconds; any later time is damage

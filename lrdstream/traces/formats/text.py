@@ -1,11 +1,8 @@
 """Numbers in lines, and tables such as CSV."""
 
-import io
-from collections.abc import Iterator
 from decimal import Decimal
-from typing import IO, BinaryIO
+from typing import BinaryIO
 
-from lrdstream.errors import InputError
 from lrdstream.traces.encoding import encoding_of
 from lrdstream.traces.formats import Chunks
 from lrdstream.traces.read_options import ReadOptions
@@ -14,7 +11,7 @@ from lrdstream.traces.table.rows import read_table
 from lrdstream.traces.trace import Trace
 from lrdstream.traffic.plan import Plan
 
-LONGEST_LINE = 2**16
+TAKES = tuple(ReadOptions.model_fields)
 
 
 def recognises(start: bytes) -> bool:
@@ -23,19 +20,7 @@ def recognises(start: bytes) -> bool:
 
 
 def read(source: Source, options: ReadOptions) -> Trace:
-    # Numbers are ASCII in every code page, so a byte that is not UTF-8 can spoil only a label.
-    text = io.TextIOWrapper(source.buffered(), encoding_of(source.start), errors="replace")
-    return read_table(_lines(text, source), options)
-
-
-def _lines(text: IO[str], source: Source) -> Iterator[str]:
-    while line := text.readline(LONGEST_LINE):
-        if len(line) == LONGEST_LINE:
-            raise InputError(
-                f"a line is over {LONGEST_LINE:,} characters; put one value, or one row, on each line"
-            )
-        if line[-1] == "\n" or not source.cut_off:
-            yield line
+    return read_table((f"{line}\n" for batch in source.batches() for line in batch), options)
 
 
 def _write_lines(file: BinaryIO, plan: Plan, chunks: Chunks) -> None:

@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterable
 from datetime import UTC, date, datetime
 from functools import lru_cache
 
+from lrdstream.traffic.units import Unit
+
 MISSING = frozenset(("", "-", "--", "?", "na", "n/a", "#n/a", "nan", "null", "none", "undefined"))
 MISSING |= {"#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"}
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a")) | {0x2212: "-", 0x2019: "'"}
@@ -15,6 +17,7 @@ _CLOCK = re.compile(
     r"(?<![\d:])(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([ap]\.?m\.?)?"
     r"\s*(?:[a-z][a-z .]*)?(?:([+-]\d\d):?(\d\d)?)?$"
 )
+_WITH_UNIT = re.compile(r"([-+\d.,' ]*\d)\s*([A-Za-z/][A-Za-z/ ]*)")
 _NUMBERS = {
     mark: re.compile(
         rf"[+-]?(?:[1-9]\d{{0,2}}(?:[ '{other}]\d{{2,3}})*[ '{other}]\d{{3}}|\d+|(?=[{mark}]\d))"
@@ -37,18 +40,36 @@ def is_missing(cell: str) -> bool:
     return cell.lower() in MISSING
 
 
+def without_unit(cell: str) -> tuple[str, Unit | None]:
+    if cell[-1:].isalpha() and (match := _WITH_UNIT.fullmatch(cell)):
+        return (match[1], unit) if (unit := _unit(match[2])) else (cell, None)
+    return cell, None
+
+
+@lru_cache(maxsize=256)
+def _unit(text: str) -> Unit | None:
+    try:
+        return Unit.parse(text) if len(text) > 1 or text in "Bb" else None
+    except ValueError:
+        return None
+
+
 def is_number(cell: str) -> bool:
+    cell = without_unit(cell)[0]
     return any(pattern.fullmatch(cell) for pattern in _NUMBERS.values())
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
     """The decimal marks under which every number among these cells can be read."""
-    numbers = [cell for cell in cells if is_number(cell)]
+    numbers = [without_unit(cell)[0] for cell in cells if is_number(cell)]
     return {mark for mark, pattern in _NUMBERS.items() if all(map(pattern.fullmatch, numbers))}
 
 
-def number_reader(mark: str) -> Callable[[str], float]:
-    """It gives NaN for a missing value, and raises ValueError for anything but a finite number."""
+def number_reader(mark: str, unit: Unit | None = None) -> Callable[[str], float]:
+    """It gives NaN for a missing value, and raises ValueError for anything but a finite number.
+
+    Cells that have units of their own are converted to `unit`.
+    """
     plain = str.maketrans({mark: ".", "," if mark == "." else ".": None, " ": None, "'": None})
     pattern = _NUMBERS[mark]
 
@@ -57,6 +78,9 @@ def number_reader(mark: str) -> Callable[[str], float]:
             cell = clean(cell)
             if is_missing(cell):
                 return math.nan
+            bare, own = without_unit(cell)
+            if own and unit and (own.counted, own.is_rate) == (unit.counted, unit.is_rate):
+                return read(bare) * own.factor / unit.factor
             if not pattern.fullmatch(cell):
                 raise ValueError(cell)
         value = float(cell.translate(plain))

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 from lrdstream.errors import InputError
 from lrdstream.traces.read_options import ReadOptions
-from lrdstream.traces.table.cells import clean, decimal_marks, is_missing, is_number, is_time
+from lrdstream.traces.table.cells import clean, decimal_marks, is_missing, is_number, is_time, without_unit
+from lrdstream.traffic.units import Unit
 
 Row = tuple[int, list[str]]  # line number, cells
 _DELIMITERS = {"tab": "\t", ";": ";", "|": "|", ",": ","}
@@ -23,10 +24,20 @@ class Layout:
     kinds: list[str]  # number, time or text, for each column
     sample: list[list[str]]  # for each column, its first cells
     warnings: list[str]
+    units: list[str]  # a row of them under the header
 
     def name(self, column: int) -> str:
         named = self.header and column < len(self.header) and self.header[column]
         return named or f"column {column + 1}"
+
+    def cell_unit(self, column: int) -> Unit | None:
+        """The commonest in its cells."""
+        found = Counter(unit for cell in self.sample[column] if (unit := without_unit(cell)[1]))
+        return found.most_common(1)[0][0] if found else None
+
+    def unit(self, column: int) -> Unit | None:
+        in_row = self.units[column] if column < len(self.units) else ""
+        return self.cell_unit(column) or Unit.named_in(in_row) or Unit.named_in(self.name(column))
 
     def decimal_mark(self, column: int, options: ReadOptions) -> str:
         if options.decimal:
@@ -74,7 +85,7 @@ def sniff(lines: list[str], options: ReadOptions) -> Layout:
         raise InputError("is empty")
     if "number" not in kinds and "time" not in kinds:
         shown = f"line {rows[-1][0]} is {lines[rows[-1][0] - 1].strip()[:60]!r}"
-        raise InputError(f"no column of plain numbers was found: {shown}. Export the values without units")
+        raise InputError(f"no column of plain numbers was found: {shown}")
     first = _first_data_row(rows, kinds)
     typed = [column for column, kind in enumerate(kinds) if kind != "text"]
     headers = [
@@ -88,7 +99,8 @@ def sniff(lines: list[str], options: ReadOptions) -> Layout:
     doubtful = width == 1 and first > 1 and any(map(is_number, cells[0].split()))
     notes = [f"line {line}, {cells[0][:40]!r}, was taken for a header"] if doubtful else []
     sample = [[cells[column] for _, cells in rows[first:] if column < len(cells)] for column in range(width)]
-    return Layout(delimiter, headers[-1] if headers else None, rows[first][0], kinds, sample, notes)
+    units = cells if first and headers and cells is not headers[-1] else []
+    return Layout(delimiter, headers[-1] if headers else None, rows[first][0], kinds, sample, notes, units)
 
 
 def _first_data_row(rows: list[Row], kinds: list[str]) -> int:

@@ -9,42 +9,64 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from lrdstream.errors import InputError
-from lrdstream.numerics import Floats, Ints
+from lrdstream.numerics import Floats
 from lrdstream.traces import timeline
-from lrdstream.traces.binning import Binner
-from lrdstream.traces.read_options import ReadOptions
+from lrdstream.traces.read_options import ReadOptions, no_effect
 from lrdstream.traces.table.cells import clean, number_reader, read_time
 from lrdstream.traces.table.columns import Columns, choose
+from lrdstream.traces.table.events import Events, is_list_of_events
 from lrdstream.traces.table.layout import Layout, is_comment, sniff, split
-from lrdstream.traces.trace import LONGEST_PACKET, MOST_POINTS, Trace
+from lrdstream.traces.trace import MOST_POINTS, Trace
 
 SAMPLE_LINES = 3000
 DAY = 86400
 _UNIT_IN_NAME = re.compile(r"(?:^|[ _(\[])(ms|us|μs|ns|min)[)\]]?$")
-_UNITS = {"ms": 1e-3, "us": 1e-6, "μs": 1e-6, "ns": 1e-9, "min": 60.0}
+BATCH = 2**17
+_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "μs": 1e-6, "ns": 1e-9, "min": 60.0}
 
 
 def read_table(lines: Iterator[str], options: ReadOptions) -> Trace:
     start = list(itertools.islice(lines, SAMPLE_LINES))
     layout = sniff(start, options)
     columns = choose(layout, options)
-    reader = _Rows(layout, columns, options)
-    reader.read(itertools.chain(start, lines))
+    reader, events = _Rows(layout, columns, options), None
+    # Events are binned a batch at a time, so that a log of any length fits in memory.
+    for _ in reader.read(itertools.chain(start, lines), BATCH if columns.time else None):
+        if columns.time and not reader.is_series:
+            times = reader.seconds()
+            if events or is_list_of_events(times, np.frombuffer(reader.values), columns):
+                events = events or Events(layout, columns, np.frombuffer(reader.values), times)
+                events.add(times, np.frombuffer(reader.values), np.frombuffer(reader.lines, np.int64))
+                reader.forget(times)
+            else:
+                reader.is_series = True
+    idle = {
+        "dates": not (columns.time and layout.kinds[columns.time[0]] == "time"),
+        "time_unit": not (columns.time and layout.kinds[columns.time[0]] == "number"),
+        "gaps": bool(events),
+    }
+    notes = [no_effect(key, "this table") for key, unused in idle.items() if unused and getattr(options, key)]
+    trace = events.finish() if events else _series(reader, layout, columns, options)
+    trace.warnings += notes
+    return trace
+
+
+def _series(reader: "_Rows", layout: Layout, columns: Columns, options: ReadOptions) -> Trace:
     values, numbers = np.frombuffer(reader.values), np.frombuffer(reader.lines, np.int64)
     label = layout.name(columns.value) if layout.header and columns.value is not None else None
-
-    if columns.time:
-        times = _seconds(reader, layout, columns)
-        if _is_packet_list(times, values, columns):
-            return _packets(times, values, numbers, columns)
+    in_file = layout.unit(columns.value) if columns.value is not None else None
+    if options.unit and columns.value is not None and layout.cell_unit(columns.value):
+        raise InputError(f"unit = {options.unit}: the cells have units of their own; leave it out")
+    times = reader.seconds() if columns.time else values
     if columns.options.column is not None or options.kind == "packets":
         wanted = (
             f"column = {options.column!r}: no such column" if columns.options.column else "kind = packets"
         )
         raise InputError(f"{wanted}; this table is not a list of packets with their times")
     if columns.time and not (options.bin and not layout.header and timeline.step_of(times) == 1):
-        return timeline.on_grid(times, values, numbers, label, options)
+        return timeline.on_grid(times, values, numbers, label, options, options.unit or in_file)
     trace = timeline.filled(values, f"line {numbers[np.isnan(values).argmax()]}", label, options)
+    trace.unit = in_file
     trace.warnings += layout.warnings
     if reader.blanks:
         trace.warnings.append(
@@ -58,12 +80,30 @@ class _Rows:
     def __init__(self, layout: Layout, columns: Columns, options: ReadOptions) -> None:
         self._layout, self._columns, self._options = layout, columns, options
         self.values, self.times, self.lines, self.blanks = array("d"), array("d"), array("q"), array("q")
+        self.is_series = self.of_day = False
+        self._last_time = 0.0
 
-    def read(self, lines: Iterator[str]) -> None:
+    def seconds(self) -> Floats:
+        times = _seconds(self, self._layout, self._columns)
+        if self._columns.gaps_for_times:
+            return self._last_time + np.cumsum(times)
+        # Times of day have begun again in the batches before.
+        return times + DAY * max(round((self._last_time - times[0]) / DAY), 0) if self.of_day else times
+
+    def forget(self, times: Floats) -> None:
+        self._last_time = float(times[-1])
+        self.values, self.times, self.lines = array("d"), array("d"), array("q")
+
+    def read(self, lines: Iterator[str], batch: int | None) -> Iterator[None]:
+        """Yields after each batch of rows, and after the last."""
         layout, columns, width = self._layout, self._columns, len(self._layout.kinds)
         read_times = self._time_reader()
         value = columns.value
-        read_value = number_reader(layout.decimal_mark(value, self._options)) if value is not None else None
+        read_value = (
+            number_reader(layout.decimal_mark(value, self._options), layout.cell_unit(value))
+            if value is not None
+            else None
+        )
         pending: list[int] = []
         for line, cells in split(lines, layout.delimiter):
             if line < layout.first_line:
@@ -92,6 +132,10 @@ class _Rows:
             self.lines.append(line)
             if len(self.lines) > MOST_POINTS:
                 raise InputError(f"has over {MOST_POINTS:,} rows, the limit; split it, or add rows together")
+            if len(self.lines) == batch:
+                yield
+        if self.lines:
+            yield
 
     def _fitted(self, line: int, cells: list[str], width: int) -> list[str]:
         # Free text at the end of a row may hold the delimiter, but extra numbers mean a shifted row.
@@ -123,12 +167,15 @@ class _Rows:
 def _seconds(rows: _Rows, layout: Layout, columns: Columns) -> Floats:
     readings = np.frombuffer(rows.times).reshape(len(rows.lines), -1).T
     if len(readings) == 2:
+        rows.of_day = bool(np.nanmax(readings) <= DAY)
         return _dated(readings, rows.lines, columns.options)
     times: Floats = readings[0]
     if np.isnan(times).any():
         raise InputError(
             f"line {rows.lines[int(np.isnan(times).argmax())]}: has no time; fill it in or remove it"
         )
+    if columns.options.time_unit:
+        return times * _UNITS[columns.options.time_unit]
     if named := _UNIT_IN_NAME.search(layout.name(columns.time[0]).lower()):
         return times * _UNITS[named[1]]
     middle, step = abs(float(np.median(times))), timeline.step_of(times)
@@ -158,27 +205,3 @@ def _dated(readings: Floats, lines: "array[int]", options: ReadOptions) -> Float
     if 0 <= times.min() <= times.max() <= DAY:  # times of day, which start again at midnight
         times = times + DAY * np.r_[0, np.cumsum(np.diff(times) < -DAY / 2)]
     return times
-
-
-def _is_packet_list(times: Floats, values: Floats, columns: Columns) -> bool:
-    if columns.options.kind:
-        return columns.options.kind == "packets"
-    if columns.named_as_length:
-        return True
-    like_lengths = (values % 1 == 0).all() and values.min() >= 1 and values.max() <= LONGEST_PACKET
-    return bool(like_lengths and np.median(values) >= 28 and timeline.step_of(np.sort(times)) is None)
-
-
-def _packets(times: Floats, lengths: Floats, lines: Ints, columns: Columns) -> Trace:
-    bad = ~((lengths >= 0) & (lengths < 2**31) & (lengths % 1 == 0) & (np.abs(times) < 4e9))
-    if bad.any():
-        raise InputError(
-            f"line {lines[bad.argmax()]}: a packet needs a time in seconds and a length in whole bytes"
-        )
-    # A double holds a Unix time to a fraction of a microsecond, and no finer.
-    per_second = 10**6 if np.abs(times).max() > 1e6 else 10**9
-    binner = Binner(columns.options, sized=columns.value is not None)
-    binner.add(
-        (times * per_second).round().astype(np.int64) * (10**9 // per_second), lengths.astype(np.int64)
-    )
-    return binner.finish()
