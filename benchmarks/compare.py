@@ -7,9 +7,10 @@ import sys
 from functools import partial
 from pathlib import Path
 
-from benchmarks import daemon_load, numerics, released, wire_speed
+from benchmarks import daemon_load, numerics, released, services, wire_speed
 
 PEERS = {"iperf": "iperf", "iperf3": "iperf3", "mgen": "mgen", "ITGSend": "d-itg"}
+PEERS |= {program: program for program in ("nginx", "hey", "wrk")}
 
 
 def stolen_and_total() -> tuple[int, int]:
@@ -29,6 +30,7 @@ def main() -> None:
     parts = {
         "throughput": wire_speed.throughput,
         "released": released.packet_rates,
+        "services": services.requests_and_transfers,
         "timing": wire_speed.timing,
         "streams": daemon_load.many_streams,
         "subscribers": daemon_load.many_subscribers,

@@ -1,5 +1,6 @@
 """The base of every table of settings, and its errors in plain words."""
 
+import re
 import reprlib
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self, get_args, get_origin
@@ -7,6 +8,7 @@ from typing import Annotated, Any, Literal, Self, get_args, get_origin
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
 from lrdstream.errors import InputError, suggest
+from lrdstream.hidden import HIDING, without_secrets
 
 _SHORT = reprlib.Repr()
 _SHORT.maxstring = 80
@@ -36,6 +38,10 @@ Integers = Annotated[tuple[int, ...], LISTED]
 Names = Annotated[tuple[str, ...], LISTED]
 
 
+def _quoted(key: object, value: Any) -> str:
+    return _SHORT.repr(without_secrets(str(key), value))
+
+
 def _choice(kind: Any, value: Any) -> Any:
     """The name of a choice, in any letter case."""
     words = [
@@ -54,12 +60,12 @@ class Schema(BaseModel):
             for key, value in given.items():
                 if key not in cls.model_fields:
                     hint = suggest(str(key), cls.model_fields)
-                    raise InputError(f"{key} = {_SHORT.repr(value)}: unknown key; {hint}")
+                    raise InputError(f"{key} = {_quoted(key, value)}: unknown key; {hint}")
                 if isinstance(value, bool) and cls.model_fields[key].annotation is not bool:
                     raise InputError(f"{key} = {str(value).lower()}: this key is not a switch; give a value")
                 texts = value.values() if isinstance(value, dict) else [value]
                 if any(isinstance(text, str) and "\0" in text for text in texts):
-                    raise InputError(f"{key} = {_SHORT.repr(value)}: a text cannot hold the character NUL")
+                    raise InputError(f"{key} = {_quoted(key, value)}: a text cannot hold the character NUL")
             return {key: _choice(cls.model_fields[key].annotation, value) for key, value in given.items()}
         return given
 
@@ -81,6 +87,10 @@ class Schema(BaseModel):
         """The keys that were set, as values that `parse` reads back."""
         return self.model_dump(mode="json", exclude=but, exclude_unset=True, exclude_none=True)
 
+    def shown(self) -> dict[str, Any]:
+        """`given`, for a report, a log or an export."""
+        return self.model_dump(mode="json", exclude_unset=True, exclude_none=True, context=HIDING)
+
     def changed(self, **keys: Any) -> Self:
         """These settings with some keys replaced; None puts a key back to its default."""
         return self.parse({key: value for key, value in (self.given() | keys).items() if value is not None})
@@ -96,4 +106,5 @@ def _explain(problem: Mapping[str, Any]) -> str:
     if problem["type"] in ("model_type", "dict_type"):
         cause = "must be a table of keys and values"
     reason = str(cause or problem["msg"].replace("Input should", "must"))
-    return f"{path or 'settings'} = {_SHORT.repr(problem['input'])}: {reason}"
+    shown = without_secrets(re.sub(r"^(streams|receivers)\.[^.]*", "", path), problem["input"])
+    return f"{path or 'settings'} = {_SHORT.repr(shown)}: {reason}"

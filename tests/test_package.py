@@ -71,7 +71,7 @@ def test_send_receive_and_the_library_do_without_the_daemon():
 
 def test_only_their_owners_know_the_shared_words():
     owners = {"outbox": {"pacer_loop"}, "inbox": {"intake_loop", "accounting"}}
-    outcomes = {"SKIPPED", "FAILED", "OUTCOME", "CATCH_UP"}
+    outcomes = {"SKIPPED", "FAILED", "PAUSED", "OUTCOME", "CATCH_UP"}
     for path in MODULES.values():
         for box, kernels in owners.items():
             text = path.read_text()

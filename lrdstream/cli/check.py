@@ -40,7 +40,7 @@ def command(path: Path, as_json: bool) -> None:
                 "queue": ahead,
                 "mean_spread": [{"seconds": time, "share": share} for time, share in plan.mean_spreads()],
                 "warnings": plan.warnings(),
-                "settings": plan.settings.given(),
+                "settings": plan.settings.shown(),
             }
         )
     lines += [f"{name}: receives on {settings.listen}" for name, settings in config.receivers.items()]

@@ -24,7 +24,9 @@ from lrdstream.traffic.settings import TRANSPORT_KEYS, StreamSettings
     metavar="FILE",
     help="A .npy, .csv, .txt or .pcap file, or - (default).",
 )
-@options.flags_of(StreamSettings, leave_out=TRANSPORT_KEYS - {"to", "wire", "dscp", "ecn", "ttl", "payload"})
+@options.flags_of(
+    StreamSettings, leave_out=TRANSPORT_KEYS - {"to", "wire", "dscp", "ecn", "ttl", "payload", "emit"}
+)
 @options.config_flags
 @options.json_flag
 def command(slots: int | None, target: str, as_json: bool, **flags: Any) -> None:

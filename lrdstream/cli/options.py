@@ -14,7 +14,13 @@ from lrdstream.traffic.settings import Measured, StreamSettings
 from lrdstream.traffic.units import parse_duration
 
 F = TypeVar("F", bound=Callable[..., Any])
-_NO_FLAG = ("paused", "hosts", "cycle", "coarse")  # nothing to one foreground process, or too long to type
+_NO_FLAG = (
+    "paused",
+    "hosts",
+    "cycle",
+    "coarse",
+    "requests",
+)  # nothing to one foreground process, or too long to type
 FILE = click.Path(path_type=Path, readable=False)
 json_flag = click.option("--json", "as_json", is_flag=True, help="Write one JSON object a line.")
 
@@ -57,6 +63,10 @@ def flags_of(schema: type[Schema], leave_out: Collection[str] = ()) -> Callable[
             text = f"{text[:1].upper()}{text[1:]}."
             if key == "params":
                 option = click.option("--param", key, multiple=True, metavar="NAME=VALUE", help=text)
+            elif key == "headers":
+                option = click.option(
+                    "--header", key, multiple=True, metavar="HEADER", help=f"{text} It repeats."
+                )
             elif key == "expect":
                 option = click.option(
                     "--expect", multiple=True, metavar="CONDITION", help=f"{text} It repeats."

@@ -64,7 +64,10 @@ class ReportPage:
     def add_stream(self, report: StreamReport) -> None:
         if interval := report["interval"]:
             time, seconds = report["time"], interval["seconds"]
-            if report["due"]:
+            self._add_delay("latency", time, interval["latency_seconds"])
+            if report["requests"]:
+                self._add("requests", "started", time, interval["packets"] / seconds)
+            elif report["due"]:
                 self._add("rate", "sent", time, interval["bytes"] / seconds)
             if interval["lost"] is not None:
                 self._add("loss", "far end", time, interval["lost"] / seconds)
@@ -98,7 +101,9 @@ class ReportPage:
             for key, label in (("energy", ""), ("fit", ", fit"))
         }
         charts = (
-            chart("Rate", over_time("rate"), elapsed, lambda rate: format_si(8 * rate, "bit/s")),
+            chart("Requests a second", over_time("requests"), elapsed, lambda rate: format_si(rate, ""))
+            if self._lines["requests"]
+            else chart("Rate", over_time("rate"), elapsed, lambda rate: format_si(8 * rate, "bit/s")),
             chart("Delay", over_time("delay"), elapsed, elapsed),
             chart("Loss, packets a second", over_time("loss"), elapsed, lambda rate: format_si(rate, "")),
             chart(

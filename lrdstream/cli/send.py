@@ -5,7 +5,7 @@ import click
 
 from lrdstream.cli import options, output, summaries
 from lrdstream.cli.foreground import every, run_until_signal
-from lrdstream.engine.reports import nothing_left
+from lrdstream.engine.reports import why_no_run
 from lrdstream.errors import InputError, RunError
 from lrdstream.net import clock
 from lrdstream.traffic.settings import PacerSettings, StreamSettings
@@ -21,11 +21,11 @@ from lrdstream.traffic.settings import PacerSettings, StreamSettings
 def command(
     url: str, interval: str, log_path: Path | None, page_path: Path | None, as_json: bool, **flags: Any
 ) -> None:
-    """Send one stream to URL (udp://, tcp://, ws:// or wss://), with a report each second."""
+    """Send one stream to URL (udp://, tcp://, ws://, wss://, http:// or https://)."""
     pacing = PacerSettings.parse(options.given({key: flags.pop(key) for key in PacerSettings.model_fields}))
     settings = options.stream_settings(flags | {"to": url}).changed(paused=None)
     name, beat = flags["stream"] or "send", options.interval_of(interval)
-    if log_path and settings.direction == "forward":
+    if log_path and (settings.direction == "forward" or settings.is_answered):
         raise InputError(
             f"log = {log_path}: this lists packets received; give it to the receiver, or add --direction"
         )
@@ -70,8 +70,6 @@ def command(
             )
         if stream.reverse and not stream.reverse.served:
             raise RunError(f"{settings.to}: {report['not_served'] or 'the reverse stream had not begun'}")
-        if nothing_left(report["packets"], report["due"], report["errors"]) and not stream.reverse:
-            raise RunError(
-                f"nothing could be sent to {settings.to}: {report['last_error'] or 'this host fell behind'}"
-            )
+        if not stream.reverse and (cause := why_no_run(report)):
+            raise RunError(f"{settings.to}: {cause}")
         output.insist(report.get("unmet", []))

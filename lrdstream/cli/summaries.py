@@ -90,18 +90,21 @@ def _outlook_lines(plan: "Plan", ahead: "Outlook") -> Iterator[str]:
 def plan_lines(name: str, plan: "Plan", ahead: "Outlook | None") -> Iterator[str]:
     settings = plan.settings
     where = f"{_WAYS[settings.direction]} {settings.to or 'WebSocket subscribers'}"
-    yield f"{name}: {settings.model}, {settings.emit} {where}"
+    yield f"{name}: {settings.model}, {settings.unit} {where}"
     packet_rate = format_si(plan.bytes_per_second / plan.size_cycle.mean, "pps") if not plan.unpaced else ""
     rate = (
         "as fast as possible" if plan.unpaced else f"{bits(plan.bytes_per_second)} of payload, {packet_rate}"
     )
-    yield _row("rate", f"{rate}, size {settings.size}")
+    if settings.is_answered and not plan.unpaced:
+        rate = format_si(plan.packets_per_slot / settings.slot, "").strip() + " a second"
+        rate += f", {bits(plan.bytes_per_second)}" * (settings.unit == "transfers")
+    yield _row("rate", rate + f", size {settings.size}" * (settings.unit != "requests"))
     if aims := _aims(plan.target, plan.expected):
         yield _row("H", f"{', '.join(aims)} over {span(plan.scales)}")
     if aims := _aims(plan.target_burstiness, plan.expected_burstiness()):
         knobs = ", ".join(f"{key} {value:g}" for key, value in plan.knobs.items() if plan.target_burstiness)
         yield _row("burstiness", ", ".join(aims) + f", with {knobs}" * bool(knobs))
-    if ahead:
+    if ahead and not settings.is_answered:
         yield from _outlook_lines(plan, ahead)
     for step in settings.schedule or ():
         changes = [f"rate {step.rate}"] * bool(step.rate) + [f"H {step.hurst}"] * bool(step.hurst)
@@ -114,7 +117,11 @@ def plan_lines(name: str, plan: "Plan", ahead: "Outlook | None") -> Iterator[str
         swing = f"{min(settings.cycle.factors):.2g} to {max(settings.cycle.factors):.2g}"
         yield _row("cycle", f"every {format_duration(settings.cycle.period, 4)}, from {swing} times the rate")
     ends = [format_duration(settings.duration)] if settings.duration else []
-    ends += [f"{settings.count:,} packets"] if settings.count else []
+    ends += (
+        [f"{settings.count:,} {settings.unit if settings.is_answered else 'packets'}"]
+        if settings.count
+        else []
+    )
     if settings.exact_rate:
         yield _row("mean", "exactly the rate, over the whole run")
     elif spreads := [
@@ -132,12 +139,54 @@ def stream_line(report: SentReport) -> str:
 
 
 def stream_summary(report: SentReport) -> Iterator[str]:
-    if report["settings"].get("direction") == "reverse":
+    if report.get("transfers") or report.get("requests"):
+        yield from _units_summary(cast(StreamReport, report))
+    elif report["settings"].get("direction") == "reverse":
         yield f"{report['name']}: asked for a stream, with the seed {report['seed']}"
     else:
         yield from _sent_summary(report)
     if "far_end" in report:
         yield from _path_summary(cast(StreamReport, report))
+
+
+def _units_summary(report: StreamReport) -> Iterator[str]:
+    units, kind = (
+        report["transfers"] or report["requests"],
+        "transfers" if report["transfers"] else "requests",
+    )
+    assert units
+    seconds = max(report["seconds"], 1e-9)
+    how = f"in {report['seconds']:.2f} s, over {units['connections']:,} connections"
+    yield f"{report['name']}: started {units['started']:,} {kind} {how}"
+    outcomes = f"{units['failed']:,} failed, {units['timed_out']:,} timed out, {report['skipped']:,} skipped"
+    yield _row(
+        "completed", f"{units['completed']:,}, {units['completed'] / seconds:,.1f} a second; {outcomes}"
+    )
+    if statuses := units.get("statuses"):
+        yield _row("statuses", ", ".join(f"{status}: {count:,}" for status, count in statuses.items()))
+    if report["transfers"]:
+        yield _row("rate", f"{bits(units['completed_bytes'] / seconds)} of payload")
+    for label, delay in (("latency", report["latency_seconds"]), ("service", units["service_seconds"])):
+        yield from [_row(label, _spread(delay))] if delay else []
+    classes = units.get("by_size", [])
+    for each in classes if len(classes) > 1 else ():
+        label = f"to {format_si(each['up_to_bytes'], 'B')}" if each["up_to_bytes"] else "larger"
+        yield _row(
+            f"  {label}", f"{each['completed']:,}:{_middle_and_tail('latency', each['latency_seconds'])}"
+        )
+    if slowdown := units.get("slowdown"):
+        yield _row(
+            "slowdown",
+            f"median {slowdown['p50']:.3g}, 99% {slowdown['p99']:.3g}, mean {slowdown['mean']:.3g}",
+        )
+    if units["waited"]:
+        yield _row("waited", f"{units['waited']:,} found every connection in use")
+    yield from (
+        _row("errors", f"{count:,}: {printable(cause)}") for cause, count in report["errors_by_cause"].items()
+    )
+    yield hurst_row(report["hurst"])
+    yield burstiness_row(report["burstiness"])
+    yield _row("seed", str(report["seed"]))
 
 
 def _sent_summary(report: SentReport) -> Iterator[str]:
@@ -205,7 +254,13 @@ def stream_lines(report: StreamReport) -> Iterator[str]:
     if not (interval := report["interval"]):
         return
     trip = _middle_and_tail("rtt", interval["rtt_seconds"])
-    if report["due"] or not report["reverse"]:
+    if units := report["transfers"] or report["requests"]:
+        counted = f"{interval['packets'] / interval['seconds']:9,.0f}/s  {units['completed']:>11,} completed"
+        counted += f"  {units['in_flight']:,} in flight"
+        trouble = "".join(f"  {key} {report[key]:,}" for key in ("skipped", "errors") if report[key])
+        latency = _middle_and_tail("latency", interval["latency_seconds"])
+        yield f"{_clock(report['time'])}{report['seconds']:7.1f} s{counted}{latency}{trouble}"
+    elif report["due"] or not report["reverse"]:
         shown, seconds = report.copy(), interval["seconds"]
         if report["acknowledged_bytes"] is None:
             shown["bytes_per_second"] = interval["bytes"] / seconds
@@ -234,13 +289,14 @@ def flow_line(flow: FlowReport, time: float) -> str:
 
 def flow_summary(heading: str, flow: FlowReport) -> Iterator[str]:
     """A sender may know only some of a flow's figures."""
+    noun = "transfers" if flow["wire"] == "transfers" else "packets"
     lasted = "" if flow["seconds"] is None else f" in {flow['seconds']:.2f} s"
-    yield f"{printable(heading)}: received {flow['packets']:,} packets, {flow['bytes']:,} bytes{lasted}"
+    yield f"{printable(heading)}: received {flow['packets']:,} {noun}, {flow['bytes']:,} bytes{lasted}"
     if flow["mean_bytes_per_second"] is not None:
         yield _row("rate", f"{bits(flow['mean_bytes_per_second'])} of payload")
-    if flow["wire"] == "counts" or flow["lost"] is None:
+    if flow["wire"] == "counts":
         yield _row("counts", f"{flow['missing_slots']:,} slots missing")
-    else:
+    elif flow["lost"] is not None:
         sent = flow["lost"] + flow["packets"] + (flow["overflowed"] or 0) - (flow["duplicates"] or 0)
         order = (
             ""

@@ -71,6 +71,11 @@ class Snapshot(Collector):
 
 
 def _family(name: str, meaning: str, names: list[str], samples: list[tuple[list[str], Any]]) -> Metric:
+    if name.endswith("_by_status_total"):
+        names, samples = (
+            [*names, "status"],
+            [([*labels, key], count) for labels, each in samples for key, count in each.items()],
+        )
     if samples and isinstance(samples[0][1], dict):
         histograms = HistogramMetricFamily(name, meaning, labels=names)
         for labels, each in samples:

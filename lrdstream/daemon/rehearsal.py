@@ -10,6 +10,7 @@ from lrdstream.daemon.config import Config
 from lrdstream.daemon.tls import tls_context
 from lrdstream.errors import HostError, InputError, located
 from lrdstream.net.sending.pacer import Pacers
+from lrdstream.net.sending.sender import sender_class
 from lrdstream.net.sockets import listening_socket, resolve, settings_of_flows, socket_kind, trial_socket
 from lrdstream.traces.planning import plan_for
 from lrdstream.traffic.plan import Plan
@@ -47,6 +48,7 @@ def rehearse(config: Config) -> Rehearsal:
                 found.plans[name] = plan_for(stream)
                 if stream.to:
                     to = resolve(stream.to.at, "to")
+                    sender_class(stream.to, stream.emit).rehearse(stream)
                     for flow in settings_of_flows(stream):
                         sockets.enter_context(trial_socket(flow, to))
         for name, receiver in config.receivers.items():

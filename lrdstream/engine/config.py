@@ -67,13 +67,15 @@ class EngineConfig(Schema):
     def to_toml(self) -> str:
         import tomli_w
 
-        return tomli_w.dumps(self.given())
+        return tomli_w.dumps(self.shown())
 
     @classmethod
     def of_file(cls, tables: dict[str, Any], path: Path) -> Self:
         """Files are named relative to the config, wherever it is run."""
         config = cls.parse(tables)
-        for stream in config.streams.values():
+        for key, stream in config.streams.items():
+            if any(each != "params.file" for each in stream.outside_sources):
+                config.streams[key] = stream = stream.relative_to(path.parent.absolute())
             if isinstance(name := stream.params.get("file"), str):
                 stream.params["file"] = str(path.parent.absolute() / name)
         return config

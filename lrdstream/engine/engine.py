@@ -119,6 +119,7 @@ class Engine:
                 await self.receivers[name].close()
                 receiver.succeed(self.receivers[name])
             self.receivers[name], receiver.table.on_call = receiver, partial(self._answer, ref(receiver))
+            receiver.refuse_download = partial(self.server.refuse_download, receiver.settings)
             await receiver.start()
         await asyncio.gather(*(run.ready() for _, run in streams if run))
         for stream, run in streams:

@@ -13,6 +13,7 @@ from lrdstream.traffic.settings import StreamSettings
 from lrdstream.traffic.units import Duration, RateField, format_duration, format_si
 
 MOST_COST = 0.25  # of a core, for one stream's model
+MOST_CONNECTIONS = 4096
 MOST_DRAWS = 10**7  # sources times slots, a second
 
 
@@ -49,6 +50,37 @@ class StreamLimits:
         if file is not None and not (old and old.params.get("file") == file):
             raise RefusedError(
                 "params.file: a request cannot name files; give params.values, or use the config file"
+            )
+        # What the config file has looked up, or holds, may not be read anew or be sent somewhere else.
+        moved = (
+            not old
+            or not old.to
+            or not settings.to
+            or (old.to.scheme, old.to.at) != (settings.to.scheme, settings.to.at)
+        )
+        for key in sorted(settings.outside_sources - {"params.file"}):
+            if (
+                not old
+                or getattr(old, key) != getattr(settings, key)
+                or (moved and key not in ("size", "ca_file"))
+            ):
+                raise RefusedError(f"{key}: a request cannot name files or variables; use the config file")
+        if (
+            old
+            and moved
+            and (
+                (old.headers and old.headers.items() & settings.headers.items())
+                or (old.requests and old.requests == settings.requests)
+            )
+        ):
+            raise RefusedError("to: its headers would go to another server; give them anew")
+        if (
+            settings.is_answered
+            and not (old and old.is_answered and old.connections >= settings.connections)
+            and settings.connections > MOST_CONNECTIONS
+        ):
+            raise RefusedError(
+                f"connections = {settings.connections}: in a request, at most {MOST_CONNECTIONS}"
             )
         if settings.flows > (old.flows if old else 0):  # each flow has a socket, and counts as a stream
             others = sum(each.flows for key, each in streams.items() if key != name)

@@ -70,11 +70,11 @@ def prepare(settings: StreamSettings, running: Prepared | None = None, seed: int
         compile_history()
         if settings.to and settings.sends_packets:
             trial[0].packets(0, 0)
-            sender_class(settings.to).compile()
+            sender_class(settings.to, settings.emit).compile()
             compile_totals()
         elif settings.to:
             sender_class(settings.to).Channel.compile()
-        if settings.to and settings.direction != "forward":
+        if settings.to and settings.direction != "forward" and not settings.is_answered:
             receiver_class(settings.to).compile(ReceiverSettings.parse({"listen": "udp://localhost:0"}))
     # Known in advance, the total lets the first packets tell the receiver how many will follow.
     short = plan.slots and plan.slots <= min(2**20, MOST_PROMISED / plan.packets_per_slot)

@@ -12,6 +12,7 @@ from lrdstream.net.reports import (
     MeasuredHurst,
     ServerReport,
     TcpReport,
+    UnitsReport,
 )
 
 State = Literal["starting", "waiting", "running", "paused", "finished", "failed"]
@@ -37,6 +38,7 @@ class StreamInterval(TypedDict):
     bytes: Annotated[int, Figure("B", "Their payload.")]
     lost: Annotated[int | None, Figure("packets", "By how much the far end's `lost` has risen in it.")]
     rtt_seconds: Annotated[Delay | None, Figure("s", "The path's round trip.")]
+    latency_seconds: Annotated[Delay | None, Figure("s", "Of transfers or requests, from due to complete.")]
 
 
 class SentReport(TypedDict):
@@ -132,6 +134,10 @@ class StreamReport(SentReport):
     not_served: Annotated[str | None, Figure("", "Why no reverse stream came.")]
     rtt_seconds: Annotated[Delay | None, Figure("s", "The path's round trip.")]
     rtt_histogram: Annotated[Histogram | None, Figure("s", "The path's round trip.", "rtt_seconds")]
+    latency_seconds: Annotated[Delay | None, Figure("s", "Of transfers or requests, from due to complete.")]
+    latency_histogram: Annotated[Histogram | None, Figure("s", "From due to complete.", "latency_seconds")]
+    transfers: Annotated[UnitsReport | None, Figure("", "With emit = transfers.", "transfers")]
+    requests: Annotated[UnitsReport | None, Figure("", "To http:// and https://.", "requests")]
     tcp: Annotated[TcpReport | None, Figure("", "What the kernel says of the connections.", "tcp")]
     unmet: NotRequired[Annotated[list[str], Figure("", "The conditions in `expect` that do not hold.")]]
     state: Annotated[State, Figure("", "Where it is in its life.")]
@@ -161,3 +167,20 @@ class StreamReport(SentReport):
 def nothing_left(packets: int, due: int, errors: int) -> bool:
     """Whether a run that is over could not take place."""
     return not packets and bool(due or errors)
+
+
+def why_no_run(report: StreamReport) -> str | None:
+    """For a run that is over, and could not take place."""
+    cause, units = report["last_error"] or "this host fell behind", report["transfers"] or report["requests"]
+    if (
+        units
+        and units["started"]
+        and not units["completed"]
+        and (not units["connections"] or "was refused" in cause)
+    ):
+        return f"nothing was served: {cause}" if units["connections"] else f"no connection was made: {cause}"
+    return (
+        f"nothing could be sent: {cause}"
+        if nothing_left(report["packets"], report["due"], report["errors"])
+        else None
+    )

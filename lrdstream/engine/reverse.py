@@ -1,11 +1,10 @@
 """A stream that comes back from a receiver which serves. The client opens the path, so NAT is no obstacle."""
 
 import asyncio
-import os
 import secrets
 
 from lrdstream.engine.preparation import Prepared
-from lrdstream.engine.token import TOKEN_VARIABLE, find_token
+from lrdstream.engine.token import client_token
 from lrdstream.errors import InputError
 from lrdstream.net import calls, clock, feedback
 from lrdstream.net.calls import Call, signed
@@ -47,7 +46,7 @@ class Reverse:
                 f"direction = {plan.settings.direction}: these settings are too long to ask for; try tcp://"
             )
         self._token, self._server = (
-            find_token(None) if os.environ.get(TOKEN_VARIABLE) != "" else None,
+            client_token(),
             peer_of((to.host, to.port)),
         )
         self.receiver = receiver_class(plan.settings.to).calling(plan.settings, to)

@@ -20,10 +20,12 @@ from lrdstream.net import clock
 from lrdstream.net.calls import SILENCE, Call, Caller, signed
 from lrdstream.net.receiving.receiver import Receiver
 from lrdstream.net.sending.pacer import Pacers
+from lrdstream.net.transfers import Header
 from lrdstream.traffic.address import HostPort
-from lrdstream.traffic.settings import LOCAL_KEYS, StreamSettings
+from lrdstream.traffic.settings import LOCAL_KEYS, ReceiverSettings, StreamSettings
 
 COOKIE_SECONDS = 30  # one is good for this long, and at most twice as long
+DOWNLOAD_CREDIT = 10.0  # seconds at the highest rate
 MOST_REMEMBERED = 4096
 TICK = 100 * clock.MILLISECOND
 
@@ -37,6 +39,7 @@ class Server:
         self._secret, self._planning = secrets.token_hex(), asyncio.Lock()
         self._tasks: set[asyncio.Task[None]] = set()
         self._verdicts: dict[str, Call] = {}  # by cookie, each of which gets one stream
+        self._paid_until = 0.0
         self._log = ThrottledLog("serving")
 
     def check(self, receiver_needs_token: bool) -> None:
@@ -65,6 +68,21 @@ class Server:
             answer = self._verdicts.get(call.cookie) or self._admit(receiver, call, client)
         if len(text := answer.to_text()) < length or answer is self._verdicts.get(call.cookie):
             receiver.reply(client, text)
+
+    def refuse_download(self, settings: ReceiverSettings, header: Header) -> str | None:
+        """A transfer goes as fast as it can, so the limit on rate is kept over some seconds."""
+        token, now = self.token() if settings.require_token else None, time.monotonic()
+        if not settings.serve:
+            return "that receiver does not serve; give it --serve"
+        if settings.require_token and not (
+            token and hmac.compare_digest(header.proof.hex(), signed(token, header.challenge))
+        ):
+            return f"that receiver needs its token, in {TOKEN_VARIABLE}"
+        paid_until = max(self._paid_until, now) + header.size / self.limits.settings.max_rate.value
+        if paid_until > now + DOWNLOAD_CREDIT:
+            return f"it would pass max_rate, {self.limits.settings.max_rate}"
+        self._paid_until = paid_until
+        return None
 
     def _admit(self, receiver: Receiver, call: Call, client: HostPort) -> Call:
         name, verdict = f"{client}/{call.number:x}", Call(call="wait", number=call.number)

@@ -160,6 +160,8 @@ class Stream:
         return self.totals.bytes - self.totals.unacknowledged
 
     async def stop(self) -> None:
+        if self._run:
+            self._run.hurry()
         if self._ending and self._phase == "failed":
             self._ending.cancel()
         if self._ending:
@@ -266,12 +268,15 @@ class Stream:
             max(new - old, 0) for new, old in zip(self._interval_began, before, strict=True)
         )
         totals.round_trips.close_interval()
+        if totals.units:
+            totals.units.latencies.close_interval()
         self._interval = {
             "seconds": elapsed / clock.SECOND,
             "packets": packets,
             "bytes": sizes,
             "lost": lost if echoes else None,
             "rtt_seconds": totals.round_trips.last_interval.figures(),
+            "latency_seconds": totals.units.latencies.last_interval.figures() if totals.units else None,
         }
         if run and run.reverse and not self._ending:
             run.reverse.receiver.close_interval()
@@ -304,7 +309,7 @@ class Stream:
             received, lost, far = told["bytes"], told["lost"], told["hurst"]["measured"]
         interval = told["interval"] if told else None
         delays = middle_and_tail(
-            self._interval["rtt_seconds"] if self._interval else None,
+            self._interval["latency_seconds"] or self._interval["rtt_seconds"] if self._interval else None,
             interval["queueing_seconds"] if interval else None,
         )
         self.history.sample(
@@ -329,6 +334,7 @@ class Stream:
         timed = int(totals.lateness.sum())
         over_udp = self.settings.to and self.settings.to.transport.datagrams and self.settings.sends_packets
         far_flows, reverse, trips = self._far_flows(), self.reverse, totals.round_trips
+        units, unit = totals.units, self.settings.unit
         report: StreamReport = {
             "time": time.time(),
             "name": self.name,
@@ -366,6 +372,10 @@ class Stream:
             "rtt_seconds": (round_trip := trips.run.figures()),
             "rtt_histogram": trips.buckets.histogram() if round_trip else None,
             "tcp": self._tcp(),
+            "latency_seconds": (latency := units.latencies.run.figures() if units else None),
+            "latency_histogram": units.latencies.buckets.histogram() if units and latency else None,
+            "transfers": units.report(sized=True) if units and unit == "transfers" else None,
+            "requests": units.report(sized=False) if units and unit == "requests" else None,
             "subscribers": len(self.subscribers),
             "hurst": {
                 "target": target,
@@ -381,17 +391,20 @@ class Stream:
             },
             "distorted": bool(self._distortion),
             "warnings": self.warnings,
-            "settings": self.settings.given() if settings else {},
+            "settings": self.settings.shown() if settings else {},
         }
         if self._run and self.settings.wire == "iperf2":
             report["server_reports"] = self._run.peer_reports
+        if unit == "requests":  # their size is only nominal
+            report["bytes"], report["bytes_per_second"] = 0, 0.0
+            report["mean_bytes_per_second"] = report["target_bytes_per_second"] = None
         if self.settings.expect:
             report["unmet"] = unmet_by_stream(self.settings.expect, report, self.settings.direction)
         return report
 
     def _on_counts(self, counts: Counts) -> None:
         if not self.settings.paused:  # a pause is no part of the traffic's H
-            self.meter.add(counts.packets, counts.bytes)
+            self.meter.add(counts.packets, counts.packets if self.settings.is_answered else counts.bytes)
         self.history.add(counts.bytes)
         self.subscribers.publish(counts)
         if self.tap:

@@ -30,6 +30,11 @@ def find_token(file: str | Path | None) -> str | None:
             raise InputError(f"cannot be read ({error.strerror})") from None
 
 
+def client_token() -> str | None:
+    """A client may well need none, so an empty variable is no fault."""
+    return None if os.environ.get(TOKEN_VARIABLE) == "" else find_token(None)
+
+
 def _checked(text: str) -> str:
     token = text.strip()
     if not (token and token.isascii() and token.isprintable()):

@@ -17,7 +17,9 @@ _FIELDS = {"jitter": "jitter_seconds", "outage": "longest_outage_seconds", "lost
 
 def unmet_by_stream(conditions: Sequence[Condition], report: StreamReport, direction: str) -> list[str]:
     def subjects(figure: str) -> Iterator[tuple[str, Figures | None]]:
-        if figure in _OF_THE_SENDER:
+        if figure in _OF_THE_SENDER or (
+            figure in _ALSO_AS_SENT and (report["requests"] or report["transfers"])
+        ):
             yield "", report
             return
         if report["drained"] is False and figure in ("loss", "lost", "outage", "rate"):
@@ -66,6 +68,13 @@ def _value(condition: Condition, figures: Figures) -> Any:
             return None
         arrived = figures["packets"] - (figures["duplicates"] or 0) + (figures["overflowed"] or 0)
         return figures["lost"] / max(figures["lost"] + arrived, 1)
+    if units := figures.get("requests") or figures.get("transfers"):
+        if name == "errors":
+            bad = sum(count for status, count in units.get("statuses", {}).items() if int(status) >= 400)
+            bad += units["failed"] + units["timed_out"] + figures["skipped"]
+            return bad / figures["due"] if figures["due"] else None
+        if name == "rate" and figures["seconds"]:
+            return units["completed" if condition.in_packets else "completed_bytes"] / figures["seconds"]
     if name == "errors":
         return (
             min((figures["errors"] or figures["failed"]) / figures["due"], 1) if figures.get("due") else None

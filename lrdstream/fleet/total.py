@@ -62,7 +62,7 @@ class Total:
                 "planned": None,
                 **self._meter.burstiness(),
             },
-            "settings": self._settings.given(),
+            "settings": self._settings.shown(),
         }
         return cast(SentReport, others | summed(SentReport, shares, up))
 

@@ -37,7 +37,7 @@ class StreamKeys(MeasuringKeys, total=False):
     cycle: Mapping[str, Any] | None
     coarse: Mapping[str, Any] | None
     flows: int | None
-    emit: Literal["packets", "counts"] | None
+    emit: Literal["packets", "counts", "transfers"] | None
     direction: Literal["forward", "reverse", "both"] | None
     expect: str | Sequence[str] | None
     payload: Literal["zeros", "random"] | None
@@ -51,6 +51,15 @@ class StreamKeys(MeasuringKeys, total=False):
     device: str | None
     buffer: int | str | None
     congestion: str | None
+    method: str | None
+    headers: Mapping[str, str] | Sequence[str] | None
+    body: str | None
+    requests: Sequence[Mapping[str, Any]] | None
+    keepalive: bool | None
+    ca_file: str | os.PathLike[str] | None
+    connections: int | None
+    max_wait: Amount
+    timeout: Amount
     paused: bool | None
 
 

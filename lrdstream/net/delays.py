@@ -28,6 +28,9 @@ class Distribution:
         if self._loose > MOST_LOOSE:
             self.merged()
 
+    def add_each(self, values: Ints | Floats) -> None:
+        self.add(values.astype(np.float64), np.ones(len(values)), float(values.min()), float(values.max()))
+
     def merged(self) -> tuple[Floats, Floats]:
         """Rising values, and how often each came."""
         if self._loose:

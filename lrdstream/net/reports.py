@@ -44,6 +44,39 @@ class FlowInterval(TypedDict):
     queueing_seconds: Annotated[Delay | None, Figure("s", "Delay above the flow's least.")]
 
 
+class SizeClass(TypedDict):
+    up_to_bytes: Annotated[int | None, Figure("B", "Its largest size; none for the last class.")]
+    completed: Annotated[int, Figure("", "Transfers completed.")]
+    latency_seconds: Annotated[Delay | None, Figure("s", "From due to complete.")]
+
+
+class UnitsReport(TypedDict):
+    """Of transfers or requests: started = completed + failed + timed_out + in_flight."""
+
+    started: Annotated[int, Figure("", "Those that were begun.", "{}_started_total")]
+    completed: Annotated[
+        int, Figure("", "Those that were answered in full, whatever the status.", "{}_completed_total")
+    ]
+    failed: Annotated[
+        int, Figure("", "Those that met an error, or were cut off by a stop.", "{}_failed_total")
+    ]
+    timed_out: Annotated[int, Figure("", "Those that were given up after the timeout.", "{}_timed_out_total")]
+    in_flight: Annotated[int, Figure("", "Those under way.", "{}_in_flight")]
+    waited: Annotated[int, Figure("", "Those that had to wait for a connection.", "{}_waited_total")]
+    connections: Annotated[int, Figure("", "Connections made.", "{}_connections_total")]
+    completed_bytes: Annotated[
+        int, Figure("B", "The sizes of the completed transfers, or all that came as replies.")
+    ]
+    service_seconds: Annotated[Delay | None, Figure("s", "From started to complete.")]
+    statuses: NotRequired[
+        Annotated[dict[str, int], Figure("", "Requests completed, by status.", "{}_by_status_total")]
+    ]
+    by_size: NotRequired[Annotated[list[SizeClass], Figure("", "Transfers, by class of size.")]]
+    slowdown: NotRequired[
+        Annotated[Delay | None, Figure("", "Latency over that of the same size on the idle path.")]
+    ]
+
+
 class TcpReport(TypedDict):
     retransmitted: Annotated[int, Figure("segments", "TCP segments sent again.", "{}_retransmitted_total")]
     window_bytes: Annotated[int, Figure("B", "The congestion window, over all flows.", "{}_window_bytes")]

@@ -147,10 +147,18 @@ async def writable(sock: socket.socket) -> None:
         loop.remove_writer(descriptor)
 
 
+def _is_connected(sock: socket.socket) -> bool:
+    try:
+        return bool(sock.getpeername())
+    except OSError:
+        return False
+
+
 async def connect(sock: socket.socket, to: Endpoint) -> None:
     with contextlib.suppress(BlockingIOError):
         sock.connect(to.current_address)
-    await writable(sock)
+    if not _is_connected(sock):  # on a short path it already is
+        await writable(sock)
     if code := sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
         raise OSError(code, os.strerror(code))
     if sock.getsockname() == sock.getpeername():

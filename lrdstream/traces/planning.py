@@ -3,6 +3,7 @@
 import numpy as np
 
 from lrdstream.errors import InputError, located
+from lrdstream.traces.size_table import read_sizes
 from lrdstream.traces.trace import MOST_POINTS, Packets, Trace
 from lrdstream.traffic.plan import Plan
 from lrdstream.traffic.series import Series
@@ -11,6 +12,8 @@ from lrdstream.traffic.units import Unit
 
 
 def plan_for(settings: StreamSettings, seed: int | None = None) -> Plan:
+    if settings.size.law == "file":
+        settings = settings.model_copy(update={"size": read_sizes(settings.size)})
     file = settings.params.get("file")
     if settings.model != "replay" or not isinstance(file, str):
         return Plan(settings, seed)

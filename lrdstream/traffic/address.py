@@ -1,12 +1,14 @@
 """Where traffic goes to or is received, as written in settings."""
 
 import ipaddress
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, field
 from typing import Annotated, Any
 from urllib.parse import urlsplit
 
-from pydantic import PlainValidator
+from pydantic import PlainSerializer, PlainValidator, SerializationInfo
 
+from lrdstream.hidden import MASK
 from lrdstream.traffic.transports import TRANSPORTS, Transport
 from lrdstream.traffic.units import TO_TEXT, as_text
 
@@ -54,6 +56,7 @@ class Url:
     scheme: str
     at: HostPort
     path: str = ""
+    login: str = field(default="", repr=False)  # user and password, which its text never shows
 
     @classmethod
     def parse(cls, given: Any) -> "Url":
@@ -62,6 +65,18 @@ class Url:
         if not marked or scheme not in TRANSPORTS:
             *some, last = (f"{known}://" for known in TRANSPORTS)
             raise ValueError(f"must begin with {', '.join(some)} or {last}, as in udp://127.0.0.1:5001")
+        login = ""
+        if TRANSPORTS[scheme].requests:
+            place, path = re.match(r"([^/?#]*)([^#]*)", rest).groups()  # type: ignore[union-attr]
+            login, _, place = place.rpartition("@")
+            if login == MASK:
+                raise ValueError("its password was hidden by an export; write it again")
+            return cls(
+                scheme,
+                HostPort.parse(place, TRANSPORTS[scheme].web_port),
+                path if path[:1] != "?" else f"/{path}",
+                login,
+            )
         place, slash, path = rest.partition("/")
         web_port = TRANSPORTS[scheme].web_port
         if path and not web_port:
@@ -80,6 +95,11 @@ class Url:
         return f"{self.scheme}://{self.at}{self.path}"
 
 
+def _url_text(url: Url, info: SerializationInfo) -> str:
+    login = url.login and f"{MASK if info.context else url.login}@"
+    return f"{url.scheme}://{login}{url.at}{url.path}"
+
+
 def _source(given: Any) -> HostPort:
     """An IP address, a port or both; the host is empty for any address, and the port 0 for any port."""
     text = str(given).strip()
@@ -96,5 +116,5 @@ def _source(given: Any) -> HostPort:
 
 
 SourceField = Annotated[HostPort, PlainValidator(_source), TO_TEXT, as_text("integer")]
-UrlField = Annotated[Url, PlainValidator(Url.parse), TO_TEXT, as_text()]
+UrlField = Annotated[Url, PlainValidator(Url.parse), PlainSerializer(_url_text, return_type=str), as_text()]
 HostPortField = Annotated[HostPort, PlainValidator(lambda given: HostPort.parse(given)), TO_TEXT, as_text()]

@@ -28,11 +28,12 @@ class Packetizer:
         first_slot: int = 0,
         spacing: tuple[str, int] = ("even", 0),
         on_block: OnBlock | None = None,
+        draw_sizes: Callable[[int], Ints] | None = None,
     ) -> None:
-        """`spacing` is its name and a seed."""
+        """`spacing` is its name and a seed. Sizes that are drawn replace the cycle's, and move no unit."""
         self._spacing, self._spacing_seed = spacing
         self._ahead = 1.0  # the share of its slot that lies after the last packet, under random spacing
-        self._on_block = on_block
+        self._on_block, self._draw_sizes = on_block, draw_sizes
         self.allowed = 2**62  # packets that may still be handed out
         self._take_work = take_work
         self._cycle = cycle
@@ -50,7 +51,7 @@ class Packetizer:
             start, stop = self._span(self.slot + slots - done)
             edges = np.minimum(self._covered[start : stop + 1], self._next + self.allowed)
             edges[0] = self._next
-            totals = self._cycle.bytes_in(edges)
+            totals = self._bytes_in(edges)
             np.subtract(edges[1:], edges[:-1], out=packets[done : done + stop - start])
             np.subtract(totals[1:], totals[:-1], out=sizes[done : done + stop - start])
             done += stop - start
@@ -77,6 +78,8 @@ class Packetizer:
         reached = _place(
             self._work, self._covered, self._cycle.prefix, start, self._next, base, self._slot_ns, packets
         )
+        if self._draw_sizes:
+            packets[SIZE] = np.diff(self._bytes_in(np.arange(self._next, last + 1)))
         if self._spacing != "even":
             seed = (self._spacing_seed * 0x9E3779B1 + self._block_slot) * 0x2545F4914F6CDD1D % 2**63
             self._ahead = _respace(
@@ -92,6 +95,9 @@ class Packetizer:
             )
         self._move(stop if last == self._covered[stop] else reached, last)
         return packets
+
+    def _bytes_in(self, packets: Ints) -> Ints:
+        return self._drawn[packets - self._covered[0]] if self._draw_sizes else self._cycle.bytes_in(packets)
 
     def _span(self, until_slot: int) -> tuple[int, int]:
         if self.slot == self._block_slot + BLOCK:
@@ -109,6 +115,8 @@ class Packetizer:
         self._covered = self._cycle.packets_in(self._work)
         self._block_slot += BLOCK
         self._move(0, int(self._covered[0]))
+        if self._draw_sizes:
+            self._drawn: Ints = np.r_[0, self._draw_sizes(int(self._covered[-1] - self._covered[0])).cumsum()]
         if self._on_block:
             totals: Ints = np.array([self._covered, self._cycle.bytes_in(self._covered)])
             self._on_block(self._block_slot, totals[:, 1:] - totals[:, :-1])

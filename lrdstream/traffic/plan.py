@@ -5,6 +5,7 @@ import math
 import secrets
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,9 +24,12 @@ from lrdstream.traffic.profile import CoarseFactors, Profile
 from lrdstream.traffic.scales import deepest_octave, octaves_for
 from lrdstream.traffic.settings import StreamSettings
 from lrdstream.traffic.size_cycle import size_cycle_of
+from lrdstream.traffic.size_laws import draw_sizes
+from lrdstream.traffic.sizes import Sizes
 from lrdstream.traffic.units import format_duration
 from lrdstream.traffic.workload import Stage, Workload, stage_at
 
+MOST_ANSWERED_A_SLOT = 4000
 NOTABLE_MISS = 0.02
 NOTABLE_SHARE = 0.05  # of the burstiness
 
@@ -65,13 +69,23 @@ class Plan:
         self.settings = settings
         self.seed = next(s for s in (settings.seed, seed, secrets.randbits(32)) if s is not None)
         self.slots = round(settings.duration / settings.slot) if settings.duration else None
-        self.size_cycle = size_cycle_of(settings.sizes)
+        self.size_cycle = size_cycle_of(
+            Sizes.parse(round(settings.sizes.mean)) if settings.is_answered else settings.sizes
+        )
         self.unpaced = settings.rate.unpaced
         self.bytes_per_second = settings.rate.bytes_per_second(self.size_cycle.mean)
         self.packets_per_slot = (
             1e3 if self.unpaced else self.bytes_per_second / self.size_cycle.mean * settings.slot
         )
         self.busiest = settings.highest_rate / self.size_cycle.mean  # packets a second
+        if (
+            settings.is_answered
+            and not self.unpaced
+            and self.busiest * max(settings.slot, 1e-3) > MOST_ANSWERED_A_SLOT
+        ):
+            raise InputError(
+                f"rate = {settings.rate}: that is too many {settings.unit}, or too long a slot for them"
+            )
         self._kind = kind = model_class(settings.model)
         params = self._params(1.0)
         with located("schedule: "):
@@ -216,10 +230,16 @@ class Plan:
             workload = self._workload(index, first_slot, epoch)
             if self._exact_scales and first_slot == 0:
                 workload.scale = self._exact_scales[index]
+            rng = (
+                np.random.default_rng([self.seed, 2**20, first_slot])
+                if self.settings.emit == "transfers"
+                else None
+            )
+            draw = partial(draw_sizes, self.settings.sizes, rng) if rng else None
             spacing = self.spacing, (self.seed * 1025 + index) % 2**63
             made.append(
                 Packetizer(
-                    workload.take, self.size_cycle, self.settings.slot_ns, first_slot, spacing, on_block
+                    workload.take, self.size_cycle, self.settings.slot_ns, first_slot, spacing, on_block, draw
                 )
             )
         return made
@@ -277,7 +297,7 @@ class Plan:
     def warnings(self) -> list[str]:
         """Where the stream will differ from what was asked."""
         settings, notes = self.settings, list(self._notes)
-        if settings.sizes != settings.size:
+        if settings.size.written == "imix" and settings.sizes != settings.size:
             notes.append(f"the smallest IMIX size is raised to {settings.sizes.smallest} to fit the header")
         if settings.duration and any(step.at >= settings.duration for step in settings.schedule or ()):
             notes.append("the schedule has steps that come only after the duration is over")

@@ -1,6 +1,10 @@
 """The keys of a stream and of a receiver: one schema for the config file, the flags and the API."""
 
+import functools
+import re
+from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
@@ -12,8 +16,9 @@ from lrdstream.schema import Integers, Names, Schema
 from lrdstream.traffic.address import SourceField, UrlField
 from lrdstream.traffic.expectations import Conditions
 from lrdstream.traffic.marking import Dscp, Ecn
+from lrdstream.traffic.requests import Headers, Method, Request
 from lrdstream.traffic.schedule import Coarse, Cycle, Daily, Schedule, StartField
-from lrdstream.traffic.sizes import Sizes, SizesField
+from lrdstream.traffic.sizes import LARGEST, Sizes, SizesField
 from lrdstream.traffic.units import (
     LONGEST_DURATION,
     ByteCount,
@@ -26,6 +31,8 @@ from lrdstream.traffic.units import (
 
 SMALLEST_PAYLOAD = {"native": 18, "iperf2": 20, "mgen": 28}
 MGEN_IPV6_PAYLOAD, LARGEST_MGEN = 40, 8192
+UNIT_KEYS = ("connections", "max_wait", "timeout")
+REQUEST_KEYS = ("method", "headers", "body", "requests", "keepalive", "ca_file")
 # These say how packets leave, and not which.
 TRANSPORT_KEYS = frozenset(
     {
@@ -41,6 +48,8 @@ TRANSPORT_KEYS = frozenset(
         "device",
         "buffer",
         "congestion",
+        *UNIT_KEYS,
+        *REQUEST_KEYS,
         "payload",
         "direction",
         "expect",
@@ -65,6 +74,7 @@ LOCAL_KEYS = frozenset(
 )
 LONGEST_EXACT = 2**28  # slots; the run is generated once beforehand
 LONGEST_WINDOW = 2**40
+GENTLE_RATE = "10/s"
 
 
 def _known_model(name: str) -> str:
@@ -136,8 +146,10 @@ class StreamSettings(Measured):
     cycle: Cycle | None = _key(None, "factors of the rate over a period, which repeats; `fit` writes it")
     coarse: Coarse | None = _key(None, "a slower process that the rate follows; `fit` writes it")
     flows: int = _key(1, "spread the sources over this many source ports or connections", ge=1, le=1024)
-    to: UrlField | None = _key(None, "where to send: udp://, tcp://, ws:// or wss://")
-    emit: Literal["packets", "counts"] = _key("packets", "send the packets, or JSON counts of them")
+    to: UrlField | None = _key(None, "where to send: udp://, tcp://, ws://, wss://, http:// or https://")
+    emit: Literal["packets", "counts", "transfers"] = _key(
+        "packets", "packets, JSON counts of them, or transfers: a TCP connection each"
+    )
     direction: Literal["forward", "reverse", "both"] = _key(
         "forward", "forward, reverse or both; the last two need a receiver that serves"
     )
@@ -155,8 +167,59 @@ class StreamSettings(Measured):
     device: str | None = _key(None, "the interface to send from")
     buffer: ByteCount | None = _key(None, "socket send buffer")
     congestion: str | None = _key(None, "TCP congestion control, such as cubic or bbr")
+    method: Method = _key("GET", "of each request")
+    headers: Headers = _key({}, "of each request, as 'Name: value'; ${NAME} and ${file:PATH} are looked up")
+    body: str | None = _key(None, "of each request; ${file:PATH} takes it from a file")
+    requests: Annotated[tuple[Request, ...], Field(max_length=4096)] = _key((), "a weighted list of requests")
+    keepalive: bool = _key(True, "keep connections for further requests")
+    ca_file: str | None = _key(None, "the certificate of a private authority, for https://")
+    connections: int = _key(
+        256, "the most transfers or requests in flight; further ones wait", ge=1, le=60_000
+    )
+    max_wait: Duration = _key("10s", "one that has waited this long is skipped")
+    timeout: Duration | None = _key(None, "from its start; 10s for a request, and 5min for a transfer")
     hosts: Names = _key((), "for `fleet run`: the Dask workers that share the stream")
     paused: bool = _key(False, "send nothing until resumed; the stream's clock keeps running")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _be_gentle_with_services(cls, given: Any) -> Any:
+        if (
+            isinstance(given, Mapping)
+            and "rate" not in given
+            and re.match(r"(?i)\s*https?:", str(given.get("to")))
+        ):
+            return {**given, "rate": GENTLE_RATE}
+        return given
+
+    @model_validator(mode="after")
+    def _check_unit(self) -> Self:
+        unit, given = self.unit, self.model_fields_set
+        idle = {*REQUEST_KEYS} if unit == "transfers" else {*UNIT_KEYS, *REQUEST_KEYS}
+        if unit == "requests":
+            idle = {"size", "emit", "direction", "payload"}
+        if unit in ("transfers", "requests"):
+            idle |= {"flows", "wire", "offload"}
+        for key in sorted(key for key in given & idle if getattr(self, key) != getattr(_defaults(), key)):
+            raise InputError(f"{key}: this key does not apply to {unit}; leave it out")
+        if unit != "transfers" and (self.size.law or self.size.largest > LARGEST):
+            raise InputError(
+                f"size = {self.size}: must be bytes from 1 to {LARGEST}, unless emit = transfers"
+            )
+        if unit == "transfers" and ((self.to and self.to.scheme != "tcp") or self.direction == "both"):
+            raise InputError("emit = transfers: these go over tcp://, either forward or in reverse")
+        rates = [self.rate, *filter(None, (self.peak, *(step.rate for step in self.schedule or ())))]
+        for rate in (
+            rate
+            for rate in rates
+            if unit == "requests" and not (rate.in_packets or rate.unpaced or not rate.value)
+        ):
+            raise InputError(f"rate = {rate}: for requests, give a number a second, such as 100/s")
+        if self.ca_file and not (self.to and self.to.transport.tls):
+            raise InputError("ca_file: this key is for https://")
+        if unit in ("transfers", "requests") and self.bind and self.bind.port:
+            raise InputError(f"bind = {self.bind}: {unit} need many ports; give an address alone")
+        return self
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
@@ -194,7 +257,7 @@ class StreamSettings(Measured):
     @model_validator(mode="after")
     def _check_transport(self) -> Self:
         floor, over_udp = self.smallest_payload, not self.to or self.to.transport.datagrams
-        if self.sends_packets and self.sizes.smallest < floor:
+        if self.sends_packets and self.unit == "packets" and self.sizes.smallest < floor:
             raise InputError(f"size = {self.size}: the {self.wire} header needs at least {floor} bytes")
         if self.wire == "mgen" and self.sizes.largest > LARGEST_MGEN:
             raise InputError(f"size = {self.size}: MGEN reads at most {LARGEST_MGEN} bytes")
@@ -221,7 +284,52 @@ class StreamSettings(Measured):
 
     @property
     def sends_packets(self) -> bool:
-        return self.to is not None and self.emit == "packets"
+        """Or other units that are paced one by one."""
+        return self.to is not None and self.emit != "counts"
+
+    @property
+    def unit(self) -> str:
+        return "requests" if self.to and self.to.transport.requests else self.emit
+
+    @property
+    def is_answered(self) -> bool:
+        """Whether each unit lasts until its peer has answered."""
+        return self.unit in ("transfers", "requests")
+
+    @property
+    def outside_sources(self) -> set[str]:
+        """The keys that name a file or a variable of the environment."""
+        texts = {
+            "headers": self.headers,
+            "body": self.body,
+            "requests": self.requests,
+            "to": self.to and self.to.login,
+        }
+        named = {
+            "params.file": self.params.get("file") is not None,
+            "size": self.size.law == "file",
+            "ca_file": self.ca_file,
+        }
+        return {key for key, value in named.items() if value} | {
+            key for key, value in texts.items() if value and "${" in str(value)
+        }
+
+    def relative_to(self, folder: Path) -> Self:
+        """With the files that it names looked for there."""
+
+        def moved(value: Any) -> Any:
+            if isinstance(value, dict):
+                return {key: moved(item) for key, item in value.items()}
+            if isinstance(value, str):
+                return re.sub(r"\$\{file:([^}]+)\}", lambda found: f"${{file:{folder / found[1]}}}", value)
+            return [moved(item) for item in value] if isinstance(value, list) else value
+
+        keys = {
+            key: moved(value) for key, value in self.given().items() if key in ("headers", "body", "requests")
+        }
+        if self.size.law == "file":
+            keys["size"] = f"file:{folder / str(self.size).removeprefix('file:')}"
+        return self.changed(**keys, ca_file=self.ca_file and str(folder / self.ca_file))
 
     @property
     def highest_rate(self) -> float:
@@ -243,7 +351,10 @@ class StreamSettings(Measured):
 
     @property
     def sizes(self) -> Sizes:
-        """`size`, with the smallest of IMIX raised to fit the header."""
+        """`size`, with the smallest of IMIX raised to fit the header; for a request, a nominal one."""
+        if self.unit == "requests":  # for the limits on rate, which are in bytes
+            bodies = [each.body or self.body or "" for each in self.requests] or [self.body or ""]
+            return Sizes.parse(self.size.smallest + max(map(len, bodies)))
         return self.size.at_least(self.smallest_payload) if self.size.written == "imix" else self.size
 
     def on_any_port(self) -> Self:
@@ -262,6 +373,11 @@ class StreamSettings(Measured):
         return self.changed(duration=format_duration(slots * self.slot))
 
 
+@functools.cache
+def _defaults() -> StreamSettings:
+    return StreamSettings.parse({})
+
+
 class ReceiverSettings(Measured):
     listen: UrlField = Field(description="udp://, tcp:// or ws:// address to listen on")
     buffer: ByteCount = _key("8MiB", "socket receive buffer for UDP; the kernel may grant less")
@@ -278,6 +394,10 @@ class ReceiverSettings(Measured):
 
     @model_validator(mode="after")
     def _check_scheme(self) -> Self:
+        if self.listen.transport.requests:
+            raise InputError(
+                f"listen = {self.listen}: receivers take udp://, tcp:// and ws://, and no requests"
+            )
         if self.listen.transport.tls:
             raise InputError(f"listen = {self.listen}: receivers do not speak TLS; use ws:// behind a proxy")
         if self.require_token and not self.serve:

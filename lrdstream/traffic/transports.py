@@ -9,6 +9,7 @@ class Transport:
     datagrams: bool = False  # or else connections
     web_port: int | None = None  # if its addresses may have a path, and leave out the port
     tls: bool = False
+    requests: bool = False  # each unit is one, and it has no receiver of ours
 
 
 TRANSPORTS = {
@@ -16,4 +17,6 @@ TRANSPORTS = {
     "tcp": Transport("tcp"),
     "ws": Transport("websocket", web_port=80),
     "wss": Transport("websocket", web_port=443, tls=True),
+    "http": Transport("http", web_port=80, requests=True),
+    "https": Transport("http", web_port=443, tls=True, requests=True),
 }

@@ -233,6 +233,7 @@ def local(tmp_path_factory):
     """A run with no scheduler: its controller, and the address of its metrics."""
     path, listen = tmp_path_factory.mktemp("local") / "c.toml", f"127.0.0.1:{free_port()}"
     config = CONFIG.format(duration="10min", far="127.0.0.1").replace("5001", str(free_port()))
+    config += f"[streams.web]\nhosts = ['b']\nrate = '20/s'\nto = 'http://{listen}/none'\n"
     path.write_text(
         config.replace('"c"', '"b"').replace("[streams.load]", "[streams.load]\nburstiness = 0.2")
     )
@@ -246,7 +247,7 @@ def test_every_grafana_query_has_data_and_tells_hosts_apart(local, tmp_path):
     _, url = local
     with scraping(url, tmp_path) as prometheus:
         until(lambda: prometheus.query("lrdstream_fleet_hurst"))
-        assert choices(prometheus) == {"instance": {url[7:]}, "host": {"a", "b"}, "stream": {"load"}}
+        assert choices(prometheus) == {"instance": {url[7:]}, "host": {"a", "b"}, "stream": {"load", "web"}}
         for query, legend in panel_queries(instance=url[7:], host="b"):
             found = until(lambda query=query: prometheus.query(query))
             shown = {series["metric"].get("host") for series in found}

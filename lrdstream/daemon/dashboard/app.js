@@ -30,6 +30,8 @@ const asStream = (receiver, flow) => ({
   far_end: flow,
   warnings: receiver.warnings,
 });
+const rateOf = (stream) =>
+  stream.requests ? format.si(stream.packets_per_second, "/s") : format.bitRate(stream.bytes_per_second + (stream.reverse?.bytes_per_second ?? 0));
 const sliderRate = () => Number((10 ** $("rate").value).toPrecision(2));
 
 function choose(name) {
@@ -51,7 +53,7 @@ function showTabs() {
     const [tab, running] = [tabs.get(stream.name), stream.state === "running"];
     tab.className = !stream.healthy ? "troubled" : running ? "" : "idle";
     tab.ariaCurrent = stream === current();
-    tab.lastChild.textContent = running ? `${format.bitRate(stream.bytes_per_second)} · H ${format.hurst(stream.hurst.measured)}` : stream.state;
+    tab.lastChild.textContent = running ? `${rateOf(stream)} · H ${format.hurst(stream.hurst.measured)}` : stream.state;
   }
 }
 
@@ -60,21 +62,21 @@ function showOverview(stream) {
   const texts = {
     name: stream.name,
     about: stream.about ?? `${settings.model ?? "onoff"} → ${settings.to ?? "WebSocket subscribers"}`,
-    "rate-now": format.bitRate(stream.bytes_per_second),
+    "rate-now": rateOf(stream),
     "hurst-now": format.hurst(hurst.measured),
     "hurst-error": hurst.measured == null ? "not enough data yet" : `± ${format.hurst(hurst.high - hurst.measured)}`,
     "burstiness-now": format.hurst(burstiness.measured),
     "burstiness-expected": burstiness.expected == null ? "" : `expected ${format.hurst(burstiness.expected)}`,
     packets: format.count(stream.packets),
     lost: format.count((stream.far_end ?? stream.reverse)?.lost),
-    "delay-title": stream.flow ? "Queueing delay" : "Round trip",
+    "delay-title": stream.flow ? "Queueing delay" : stream.requests || stream.transfers ? "Latency" : "Round trip",
     unsent: format.count(stream.skipped + stream.failed),
     errors: format.count(stream.errors),
     seconds: format.elapsed(stream.seconds),
     pause: stream.state === "paused" ? "Resume" : "Pause",
   };
   if (held !== "rate") {
-    texts["rate-target"] = target == null ? "as fast as possible" : format.bitRate(target);
+    texts["rate-target"] = stream.requests ? settings.rate : target == null ? "as fast as possible" : format.bitRate(target);
     if (target) {
       const place = Math.log10(8 * target);
       Object.assign($("rate"), { min: Math.min(4, Math.floor(place)), max: Math.max(9, Math.ceil(place)), value: place });
@@ -92,7 +94,7 @@ function showOverview(stream) {
   $("detail").className = stream.flow ? "flow" : "";
   $("queueing-key").hidden = Boolean(stream.flow);
   const live = ["running", "paused"].includes(stream.state);
-  [$("pause").disabled, $("rate").disabled, $("hurst").disabled] = [!live, !live, !live || hurst.target == null];
+  [$("pause").disabled, $("rate").disabled, $("hurst").disabled] = [!live, !live || Boolean(stream.requests), !live || hurst.target == null];
   $("burstiness").disabled = $("hurst").disabled;
   const notes = [Date.now() < refusal.until && refusal.text, !stream.healthy && stream.last_error, ...stream.warnings].filter(Boolean);
   Object.assign($("notice"), { textContent: notes.join("\n"), hidden: !notes.length });

@@ -106,13 +106,13 @@ const lateness = chart(byId("lateness"), { ...overTime, y: format.duration, yRan
 
 function drawScales(stream, rates) {
   const mean = stream.target_bytes_per_second ?? stream.bytes_per_second;
-  const highest = Math.max(1, 1.5 * mean, ...rates.flatMap((scale) => scale.bytes_per_second));
+  const highest = Math.max(0.1, 1.5 * mean, ...rates.flatMap((scale) => scale.bytes_per_second));
   // One axis for every scale, which moves only when it must.
   if (8 * highest > rateTop || 8 * highest < 0.6 * rateTop) rateTop = 8 * highest * 1.1;
   rates.forEach(({ seconds, next, bytes_per_second: values }, level) => {
     const { figure, caption, drawOwn, drawBase } = scales[level];
     figure.hidden = level === 3 && values.length < FEWEST_COARSE_BINS;
-    caption.replaceChildren("bit/s, in bins of ", format.element("b", {}, format.duration(seconds)));
+    caption.replaceChildren(`${stream.requests ? "requests" : "bit"}/s, in bins of `, format.element("b", {}, format.duration(seconds)));
     const length = Math.min(Math.max(values.length, 30), BINS);
     const bins = Array.from({ length }, (_, place) => place - length);
     const own = bins.map((age) => (values.at(age) == null ? null : 8 * values.at(age)));
@@ -125,6 +125,14 @@ function drawScales(stream, rates) {
 }
 
 export function drawStream(stream, { rates, trend, logscale: diagram }) {
+  if (stream.requests) {
+    // A request has only a nominal size, so these charts count requests in place of bits.
+    const count = (values) => values.map((value) => (value == null ? null : value / stream.mean_size / 8));
+    rates = rates.map((scale) => ({ ...scale, bytes_per_second: count(scale.bytes_per_second) }));
+    trend = { ...trend, sent: count(trend.sent) };
+    stream = { ...stream, bytes_per_second: stream.packets / stream.seconds / 8, mean_size: 1 / 8 };
+  }
+  document.getElementById("delivery-unit").textContent = stream.requests ? "requests/s" : "bit/s";
   drawScales(stream, rates);
   const waiting = trend.time.length < 2 && "gathering data";
   const bits = (values) => values.map((value) => (value == null ? null : 8 * value));

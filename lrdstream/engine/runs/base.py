@@ -79,6 +79,9 @@ class Run(ABC):
     def pause(self, paused: bool, now: int) -> None:
         self.paused = paused
 
+    def hurry(self) -> None:  # noqa: B027
+        """It is being stopped, and may not wait long for what is still on the way."""
+
     def elapsed(self, now: int) -> int:
         return max(min(now, self.end, self._stopped) - self.origin, 0)
 

@@ -12,7 +12,7 @@ from lrdstream.engine.runs.base import Recorder, Run
 from lrdstream.net import clock
 from lrdstream.net.reports import ServerReport
 from lrdstream.net.sending import outbox
-from lrdstream.net.sending.sender import END_PATIENCE, Sender
+from lrdstream.net.sending.sender import END_PATIENCE, STOP_PATIENCE, Sender
 from lrdstream.traffic.packetizer import Packetizer
 from lrdstream.traffic.plan import Plan
 
@@ -187,6 +187,10 @@ class PacketRun(Run):
     def _quiet_since(self) -> int:
         """The wait for the path to drain is no part of the traffic."""
         return min(clock.now(), self._stopped + self.slot_ns)
+
+    def hurry(self) -> None:
+        for sender in self.senders:
+            sender.patience = min(sender.patience, STOP_PATIENCE)
 
     async def _close(self) -> None:
         for sender in self.senders if self.finished else ():

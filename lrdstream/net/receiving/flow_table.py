@@ -13,6 +13,7 @@ from lrdstream.net.receiving import accounting as a
 from lrdstream.net.receiving.counts_flow import CountsFlow
 from lrdstream.net.receiving.flow import Flow, Rows
 from lrdstream.net.receiving.inbox import Arrival, Inbox, arrival_of
+from lrdstream.net.receiving.transfer_flow import TransferFlow
 from lrdstream.net.reports import FlowReport
 from lrdstream.numerics import Ints
 from lrdstream.traffic.address import HostPort
@@ -126,6 +127,18 @@ class FlowTable:
             steps = self.settings.model_copy(update={"slot": message.slot_seconds, "window": window})
             self._enter(flow, key, source, steps, now, now)
         flow.add(message, now)
+
+    def take_transfer(self, source: HostPort, number: int, size: int, now: int, last: bool) -> None:
+        """Some bytes of one."""
+        flow = self._by_key.get(key := f"{source.host}/transfers-{number:x}#")
+        if self.settings.paused or not (self._free or (flow and flow.meter)):
+            self._shared[a.UNTRACKED] += last and not self.settings.paused
+            return
+        flow = flow or TransferFlow(self._unused_name(key[:-1]), source, number, now)
+        assert isinstance(flow, TransferFlow)
+        if not flow.meter:
+            self._enter(flow, key, source, self.settings, now, now)
+        flow.add(size, now, last)
 
     def tend(self, now: int) -> None:
         """All that arrived before `now` has been taken."""

@@ -4,7 +4,7 @@ import asyncio
 import socket
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from importlib import import_module
 from typing import Self
 
@@ -20,6 +20,7 @@ from lrdstream.net.receiving.flow_table import FlowTable
 from lrdstream.net.receiving.inbox import Inbox
 from lrdstream.net.reports import ReceiverReport
 from lrdstream.net.sockets import Endpoint, listening_socket, sending_socket, socket_kind
+from lrdstream.net.transfers import Header
 from lrdstream.traffic.address import HostPort, Url
 from lrdstream.traffic.settings import ReceiverSettings, StreamSettings
 
@@ -42,6 +43,7 @@ class Receiver(ABC):
         self.inbox = Inbox(capacity)
         self.table = FlowTable(settings, clock.now())
         self.corrupt = self.refused_connections = self.serving = 0
+        self.refuse_download: Callable[[Header], str | None] = lambda _: "this receiver does not serve"
         self._answers: Answers | None = None
         self._next_tend = self._serviced = self._thawed = 0
         self._interfaces = self._interfaces_now()

@@ -24,6 +24,8 @@ FIRST_SOURCE_PORT = 49152
 def write_pcap(file: BinaryIO, plan: Plan) -> Iterator[tuple[Ints, Ints]]:
     """Writes as it is iterated, and yields the counts of what it wrote. Time begins at 0."""
     settings = plan.settings
+    if settings.is_answered:
+        raise InputError(f"output: a capture holds packets, not {settings.unit}; write .csv")
     if settings.sizes.smallest < settings.smallest_payload:
         raise InputError(
             f"size = {settings.size}: a capture needs at least {settings.smallest_payload} bytes"

@@ -80,10 +80,10 @@ class FarEnd:
         )
         return self._told[0] - before[0], max(self._told[1] - before[1], 0), self._told[2] - before[2]
 
-    async def drain(self, poll: Callable[[], bool], patience: int, lossy: bool) -> None:
+    async def drain(self, poll: Callable[[], bool], patience: Callable[[], int], lossy: bool) -> None:
         """Wait until nothing more can arrive. `poll` reads answers, and says whether more may come."""
         ended, arrived_at = clock.now(), clock.NEVER
-        while self._box.sent and (now := clock.now()) < ended + patience:
+        while self._box.sent and (now := clock.now()) < ended + patience():
             open_line, echo = poll(), self.echo
             if not echo:
                 if not open_line or now > self.began + FIRST_ANSWER:

@@ -189,6 +189,25 @@ class Outbox:
     def settle(self, count: int, outcome: int) -> None:
         settle(self._words, count, outcome)
 
+    def peek(self, most: int) -> tuple[list[int], list[int]]:
+        """The times and sizes of the next units, for a sender that starts them one by one."""
+        if self.next_due() == NEVER and not (
+            self._words[UNPACED] and self._words[CHUNK] < self._words[QUEUED]
+        ):
+            return [], []
+        chunk = self._chunks[len(self._chunks) - self._chunks_queued + int(self._words[CHUNK])]
+        start = int(self._words[POSITION])
+        part = chunk[:, start : start + min(most, self.unattempted)]
+        return part[DUE].tolist(), part[SIZE].tolist()
+
+    def settle_each(self, outcomes: list[int]) -> None:
+        _settle_each(self._words, np.array(outcomes, np.int64))
+
+    @property
+    def window(self) -> tuple[int, int, int]:
+        """When its run begins, until when it is paused, and when it ends."""
+        return int(self._words[NOT_BEFORE]), int(self._words[PAUSED_UNTIL]), int(self._words[END])
+
     def give_up(self, before: int, outcome: int) -> None:
         give_up(self._words, before, outcome)
 
@@ -244,6 +263,12 @@ def settle(words: Ints, count: int, outcome: int) -> None:
     if count == len(outcomes):
         words[CHUNK], words[POSITION] = words[CHUNK] + 1, 0
     release(words, DONE, words[DONE] + count)
+
+
+@kernel
+def _settle_each(words: Ints, outcomes: Ints) -> None:
+    for outcome in outcomes:
+        settle(words, min(len(outcomes), 1), outcome)
 
 
 @kernel

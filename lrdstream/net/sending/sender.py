@@ -81,6 +81,10 @@ class Sender(ABC):
         box.settle(box.stage(0, 0, STAGING.buffer, STAGING.sizes), 0)
         wipe(STAGING.buffer, STAGING.sizes, 0)
 
+    @classmethod  # noqa: B027
+    def rehearse(cls, settings: StreamSettings) -> None:
+        """Raise what making one would, for the files and variables that it reads."""
+
     @property
     def flow_number(self) -> int:
         """What a receiver knows the flow by."""
@@ -170,7 +174,7 @@ class ConnectedSender(Sender):
         if self._reconnector.connected:
             await self._await_acknowledgement()
             await self.far_end.drain(
-                lambda: self._reconnector.connected and not self._channel.ended, self.patience, False
+                lambda: self._reconnector.connected and not self._channel.ended, lambda: self.patience, False
             )
             self._ask_kernel()
             if self.last_word:
@@ -215,7 +219,9 @@ class ConnectedSender(Sender):
         """Send packets that are due; True if more may be waiting."""
 
 
-def sender_class(to: Url) -> type[Sender]:
+def sender_class(to: Url, emit: str = "packets") -> type[Sender]:
     """Imported only now, so that UDP and TCP start without aiohttp."""
-    found: type[Sender] = import_module(f"{__package__}.{to.transport.module}").SENDER
+    found: type[Sender] = import_module(
+        f"{__package__}.{emit if emit == 'transfers' else to.transport.module}"
+    ).SENDER
     return found

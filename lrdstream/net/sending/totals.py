@@ -7,6 +7,7 @@ import numpy as np
 from lrdstream.figures import Histogram
 from lrdstream.net.delays import Delays
 from lrdstream.net.sending.outbox import FAILED, OUTCOME, SKIPPED
+from lrdstream.net.sending.unit_totals import UnitTotals
 from lrdstream.numerics import Ints, kernel
 from lrdstream.traffic.packetizer import DUE, SIZE
 
@@ -26,6 +27,7 @@ class Totals:
     causes: dict[str, int] = field(default_factory=dict)  # of the errors
     acknowledged: int | None = None  # payload bytes, over connections
     unacknowledged: int = 0  # the rest of theirs; this one may fall
+    units: UnitTotals | None = None  # of transfers or requests
     round_trips: Delays = field(default_factory=Delays)
     far_packets: int = 0  # as receivers have told
     far_bytes: int = 0

@@ -140,7 +140,7 @@ class UdpSender(Sender):
             if self.settings.wire == "iperf2" and self.outbox.announced == 0:
                 await self._await_report()
             if self.settings.wire == "native":
-                await self.far_end.drain(self._listen, self.patience, lossy=True)
+                await self.far_end.drain(self._listen, lambda: self.patience, lossy=True)
             for _ in range(3):
                 if self.last_word:
                     self.tell(self.last_word())
