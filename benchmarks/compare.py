@@ -1,4 +1,4 @@
-"""`make bench`: prints the table of docs/performance.md. Linux only; everything stays on loopback."""
+"""`make bench`: the figures of docs/performance.md, each against its target. On Linux, over loopback."""
 
 import argparse
 import os
@@ -32,6 +32,7 @@ def main() -> None:
         "released": released.packet_rates,
         "services": services.requests_and_transfers,
         "timing": wire_speed.timing,
+        "pace": wire_speed.keeping_up,
         "streams": daemon_load.many_streams,
         "subscribers": daemon_load.many_subscribers,
         "chain": numerics.chain,

@@ -11,10 +11,11 @@ import tempfile
 import threading
 import time
 import urllib.request
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from benchmarks.harness import LRDSTREAM, Row, cpu_share, free_port, output, running, upgrade_request, usage
+from benchmarks.released import released
 
 SECONDS = 10
 
@@ -28,16 +29,16 @@ def silent_sink() -> Iterator[socket.socket]:
 
 
 @contextlib.contextmanager
-def daemon(streams: list[str]) -> Iterator[tuple[int, int, float]]:
+def daemon(streams: list[str], program: Sequence[str] = LRDSTREAM) -> Iterator[tuple[int, int, float]]:
     """Its process id, its port, and the seconds that it took to start."""
     port = free_port()
     with tempfile.NamedTemporaryFile("w") as file, silent_sink() as sink:
-        to = f"to = 'udp://127.0.0.1:{sink.getsockname()[1]}'\nduration = '2min'"
+        to = f"to = 'udp://127.0.0.1:{sink.getsockname()[1]}'\nduration = '10min'"
         file.writelines(f"[streams.s{index}]\n{keys}\n{to}\n" for index, keys in enumerate(streams))
         file.flush()
         began = time.monotonic()
         with running(
-            *LRDSTREAM, "run", file.name, "--listen", f"127.0.0.1:{port}", stderr=subprocess.PIPE
+            *program, "run", file.name, "--listen", f"127.0.0.1:{port}", stderr=subprocess.PIPE
         ) as process:
             next(line for line in process.stderr if "open http" in line)
             yield process.pid, port, time.monotonic() - began
@@ -48,24 +49,35 @@ def fetch(port: int, path: str) -> bytes:
         return response.read()
 
 
+def skipped(port: int) -> int:
+    lines = fetch(port, "/metrics").decode().splitlines()
+    return round(sum(float(line.split()[-1]) for line in lines if line.startswith("lrdstream_skipped")))
+
+
 def many_streams(rounds: int) -> Iterator[Row]:
-    found = {}
-    for count in (100, 1000):
-        with daemon(["rate = '100pps'\npacing = 'relaxed'"] * count) as (pid, port, start):
-            time.sleep(3)
-            share, memory = cpu_share(pid, SECONDS), usage(pid)["MiB"] * 1.048576
-            skipped = sum(each["skipped"] for each in json.loads(fetch(port, "/api/v1/streams"))["streams"])
-        found[count] = share, memory, start
-    text = f"{share:.0%} of a core, {memory:.0f} MB, {skipped} skipped"
+    def cost(
+        count: int, rate: int, program: Sequence[str] = LRDSTREAM
+    ) -> tuple[float, float, float, int, float]:
+        with daemon([f"rate = '{rate}pps'\npacing = 'relaxed'"] * count, program) as (pid, port, start):
+            time.sleep(5)
+            share, memory, began = cpu_share(pid, SECONDS), usage(pid)["MiB"] * 1.048576, time.monotonic()
+            return share, memory, start, skipped(port), time.monotonic() - began
+
+    (one, *_), (share, memory, _, unsent, scrape) = cost(1, 100_000), cost(1000, 100)
+    old = cost(1000, 100, released())
+    text = f"{share / one:.1f}× ({share:.0%} of a core, {memory:.0f} MB, {unsent} skipped; "
+    text += f"0.1.0: {old[0]:.0%}, {old[3]} skipped)"
     yield (
         "1,000 streams of 100 packets/s",
-        "one core, 500 MB, none skipped",
+        "1.6× one stream's CPU, none skipped",
         text,
-        share <= 1 and memory <= 500 and not skipped,
+        share <= 1.6 * one and not unsent,
     )
-    growth = [large / small for small, large in zip(found[100], found[1000], strict=True)]
-    text = "CPU {:.1f}×, memory {:.1f}×, start {:.1f}×".format(*growth)
-    yield "From 100 streams to 1,000", "at most 10×", text, max(growth) <= 10
+    yield "`/metrics` for those", "0.2 s", f"{scrape:.2f} s (0.1.0: {old[4]:.2f})", scrape <= 0.2
+    share, memory, start, unsent, _ = cost(10_000, 10)
+    text = f"{share:.0%} of a core, {memory:.0f} MB, up in {start:.0f} s, {unsent} skipped"
+    met = share <= 1 and memory <= 1000 and start <= 30 and not unsent
+    yield "10,000 streams of 10 packets/s", "one core, 1 GB, 30 s, none skipped", text, met
 
 
 def prompt_share(port: int, during: float) -> tuple[float, list[float]]:
@@ -150,6 +162,9 @@ def start(rounds: int) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as cache:
         cold = first_packet(NUMBA_CACHE_DIR=cache)
         compiled = {path.name.split(".")[0] for path in Path(cache).rglob("*.nbi")}
+        output("env", f"NUMBA_CACHE_DIR={cache}", *LRDSTREAM, "compile")
+        ahead = first_packet(NUMBA_CACHE_DIR=cache)
+    yield "First packet after `lrdstream compile`", "1.5 s", f"{ahead:.2f} s", ahead <= 1.5
     unused = compiled & {
         "clegg",
         "chaotic",

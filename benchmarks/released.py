@@ -25,9 +25,10 @@ def packet_rates(rounds: int) -> Iterator[Row]:
             measure = partial(into_our_receiver, "udp", size, *flags)
             found = interleaved(rounds, ours=measure, old=partial(measure, program=released()))
             times = ratio(found, "ours", "old")
+            needed = 1.8 if flags and size == 64 else NOISE
             yield (
                 f"UDP into our receiver, {size} B{', offload at both ends' * bool(flags)}",
-                "no slower than 0.1.0",
+                "1.8× 0.1.0; aim 2.5×" if needed > 1 else "no slower than 0.1.0",
                 f"{times:.2f}× ({median(found, 'ours') / 1e3:.0f} k packets/s)",
-                times >= NOISE,
+                times >= needed,
             )

@@ -47,10 +47,13 @@ class Soak:
             "own": f"to = '{self.own}'\nflows = 3",
         }
         kept |= {"served": "slot = '100us'", "routed": f"to = '{routed}'"}
+        kept["transfers"] = f"to = '{self.urls['tcp']}'\nemit = 'transfers'\nsize = 'lognormal:mean=5kB'"
+        kept["requests"] = f"to = 'http://127.0.0.1:{self.http}/healthz'"
         self.base = f"[http]\nlisten = '127.0.0.1:{self.http}'\n"
         self.base += f"[receivers.own]\nlisten = '{self.own}'\nexpire = '10s'\n"
         for seed, (name, keys) in enumerate(kept.items()):
-            self.base += f"[streams.{name}]\nrate = '2000pps'\nseed = {seed}\nduration = {seconds}\n{keys}\n"
+            rate = "50/s" if name in ("transfers", "requests") else "2000pps"
+            self.base += f"[streams.{name}]\nrate = '{rate}'\nseed = {seed}\nduration = {seconds}\n{keys}\n"
         self.path.write_text(self.base)
         self.kept = load(self.path).streams
         self.receivers: dict[str, subprocess.Popen[bytes]] = {}
@@ -143,6 +146,16 @@ def main() -> int:
         f"routed      sent {sent} - received {received} - lost {lost} - overflowed {overflowed} = {missing}"
     )
     print(f"            the router and the qdiscs dropped {dropped}; {flow['outages']} outages")
+    far_end = reports["routed"]["far_end"]
+    checks.append(reports["routed"]["drained"] and far_end["lost"] == lost)
+    print(f"            the sender was told of {far_end['lost']}")
+    for name in ("transfers", "requests"):
+        units = reports[name][name]
+        checks.append(units["started"] == reports[name]["packets"] and not units["in_flight"])
+        print(
+            f"{name:<12}"
+            + ", ".join(f"{key} {units[key]}" for key in ("started", "completed", "failed", "timed_out"))
+        )
     print("passed" if all(checks) else "FAILED")
     return not all(checks)
 

@@ -177,9 +177,9 @@ def timing(rounds: int) -> Iterator[Row]:
     yield "Gaps at 10,000 packets/s", "median error under 2 µs and MGEN's", f"µs: {listed}", met
     yield (
         "CPU for that",
-        "60% of a core",
+        "no more than MGEN's",
         f"{median(shares, 'ours'):.0%} (MGEN {median(shares, 'MGEN'):.0%})",
-        median(shares, "ours") <= 0.6,
+        ratio(shares, "ours", "MGEN") <= 1,
     )
     yield (
         "The same, `relaxed`",
@@ -194,3 +194,31 @@ def timing(rounds: int) -> Iterator[Row]:
         sender.stdout.readline()
         share = cpu_share(sender.pid, 8)
     yield "1 packet/s", "2% of a core", f"{share:.1%}", share < 0.02
+
+
+def keeping_up(rounds: int) -> Iterator[Row]:
+    def sent(url: str, *flags: object) -> dict[str, float]:
+        return last_json(output(*LRDSTREAM, "send", url, "--json", *flags))
+
+    with socket.socket(type=socket.SOCK_DGRAM) as sink:
+        sink.bind(("127.0.0.1", 0))
+        flood = partial(
+            sent, f"udp://127.0.0.1:{sink.getsockname()[1]}", "--model=constant", "--size=64", "--duration=3s"
+        )
+        most = flood("--rate=max")["packets"] / 3
+        shares = (0.95, 0.85, 0.7, 0.5, 0.3)
+        kept = next((share for share in shares if not flood(f"--rate={share * most:.0f}pps")["skipped"]), 0)
+    text = f"{kept:.0%} of {most / 1e3:.0f} k packets/s"
+    yield "Highest paced rate with none skipped", "85% of the unpaced rate", text, kept >= 0.85
+
+    url = f"tcp://127.0.0.1:{free_port()}"
+    with running(*LRDSTREAM, "receive", url, "--json", "--max-flows=400") as receiver:
+        receiver.stdout.readline()
+        threading.Thread(target=receiver.stdout.read, daemon=True).start()
+        report = sent(url, "--flows=400", "--rate=2000pps", "--duration=10s")
+    yield (
+        "400 TCP flows, 2,000 packets/s",
+        "none skipped",
+        f"{report['skipped']} of {report['due']} skipped",
+        not report["skipped"],
+    )

@@ -14,7 +14,8 @@ from lrdstream.traffic.settings import ReceiverSettings, StreamSettings
 
 
 def load_sending():
-    prepare_batch({"s": StreamSettings.parse({"to": "udp://127.0.0.1:9"})}, {})
+    urls = ("udp://127.0.0.1:9", "http://127.0.0.1:9")
+    prepare_batch({url: StreamSettings.parse({"to": url, "spacing": "random"}) for url in urls}, {})
 
 
 def load_the_rest():

@@ -26,6 +26,7 @@ COMMANDS = {
     "queue": "Show backlog and loss of a trace or a stream in a queue.",
     "fleet": "Run one experiment on several hosts.",
     "models": "List the models and their parameters.",
+    "compile": "Compile everything now, so that later starts are quick.",
 }
 
 
@@ -58,7 +59,7 @@ class _Commands(click.Group):
 )
 @click.version_option(__version__, prog_name="lrdstream")
 def group() -> None:
-    """Long-range-dependent traffic: ask for a rate and a Hurst parameter, and get them on the wire."""
+    """Long-range-dependent traffic: ask for a rate, an H and a burstiness, and get them on the wire."""
 
 
 def _raise_descriptor_limit() -> None:

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import click
 from pydantic_core import PydanticUndefined
@@ -23,6 +23,23 @@ _NO_FLAG = (
 )  # nothing to one foreground process, or too long to type
 FILE = click.Path(path_type=Path, readable=False)
 json_flag = click.option("--json", "as_json", is_flag=True, help="Write one JSON object a line.")
+
+
+class GroupedCommand(click.Command):
+    """Its help lists the flags under headings. Those that `groups` does not name come under the last."""
+
+    groups: ClassVar[dict[str, str]]
+    examples: ClassVar[tuple[str, ...]]
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Examples"):
+            formatter.write("".join(f"  {line}\n" for line in self.examples))
+        records = {
+            each.name: record for each in self.get_params(ctx) if (record := each.get_help_record(ctx))
+        }
+        for heading, names in self.groups.items():
+            with formatter.section(heading):
+                formatter.write_dl([records.pop(name) for name in names.split() or list(records)], col_max=26)
 
 
 def watching_flags(function: F) -> F:

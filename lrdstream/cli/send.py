@@ -1,5 +1,5 @@
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import click
 
@@ -11,7 +11,23 @@ from lrdstream.net import clock
 from lrdstream.traffic.settings import PacerSettings, StreamSettings
 
 
-@click.command("send")
+class _Send(options.GroupedCommand):
+    examples = (
+        "lrdstream send udp://127.0.0.1:5001 --rate 20Mbit/s --hurst 0.8 --burstiness 0.34 --duration 10s",
+        "lrdstream send http://127.0.0.1:8080/ --rate 200/s --duration 1min --expect 'latency.p99<100ms'",
+    )
+    groups: ClassVar[dict[str, str]] = {
+        "Everyday": "rate hurst burstiness duration size",
+        "The traffic": "model params sources spacing peak horizon exact_rate calibrate seed config stream",
+        "When": "count start schedule daily",
+        "Results": "expect interval page_path log_path as_json slot scales window",
+        "Transfers and requests": "emit connections max_wait timeout method headers body keepalive ca_file",
+        "On the wire": "direction flows payload wire dscp ecn ttl bind device buffer congestion",
+        "This host": "",
+    }
+
+
+@click.command("send", cls=_Send)
 @click.argument("url")
 @options.flags_of(StreamSettings, leave_out={"to"})
 @options.flags_of(PacerSettings)

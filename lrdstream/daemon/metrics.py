@@ -8,10 +8,9 @@ from typing import Annotated, Any
 
 from aiohttp import web
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
-from prometheus_client.registry import Collector
 from typing_extensions import TypedDict
 
+from lrdstream import budget
 from lrdstream.engine.engine import Engine
 from lrdstream.engine.reports import StreamReport
 from lrdstream.figures import Figure, metrics_of, value_at
@@ -24,7 +23,7 @@ class DaemonReport(TypedDict):
     ]
 
 
-class Snapshot(Collector):
+class Snapshot:
     """Reports taken on the event loop, to be written out elsewhere."""
 
     def __init__(self) -> None:
@@ -52,12 +51,21 @@ class Snapshot(Collector):
             for flow in report["flows"][len(report["flows"]) - report["flow_count"] :]:
                 self.add(FlowReport, flow, **labels, receiver=report["name"], flow=flow["flow"])
 
-    def collect(self) -> Iterator[Metric]:
+    def _lines(self) -> Iterator[str]:
+        """Written here, since the client library's objects take ten times as long for a thousand streams."""
         for kind, rows in self._rows.items():
+            labelled = [
+                (",".join(f'{key}="{_escaped(text)}"' for key, text in sorted(labels.items())), report)
+                for labels, report in rows
+            ]
             for name, path, figure in metrics_of(kind):
-                values = [(list(labels.values()), value_at(report, path)) for labels, report in rows]
-                known = [(labels, value) for labels, value in values if value is not None]
-                yield _family(f"lrdstream_{name}", figure.meaning, list(rows[0][0]), known)
+                known = [
+                    (labels, value)
+                    for labels, report in labelled
+                    if (value := value_at(report, path)) is not None
+                ]
+                yield from _family(f"lrdstream_{name}", figure.meaning, known)
+                budget.check()
 
     async def response(self) -> web.Response:
         text = await asyncio.to_thread(self.render)
@@ -65,26 +73,28 @@ class Snapshot(Collector):
 
     def render(self) -> bytes:
         registry = CollectorRegistry(auto_describe=False)
-        registry.register(self)
         ProcessCollector(registry=registry)
-        return generate_latest(registry)
+        with budget.giving_way():
+            return "".join(self._lines()).encode() + generate_latest(registry)
 
 
-def _family(name: str, meaning: str, names: list[str], samples: list[tuple[list[str], Any]]) -> Metric:
-    if name.endswith("_by_status_total"):
-        names, samples = (
-            [*names, "status"],
-            [([*labels, key], count) for labels, each in samples for key, count in each.items()],
-        )
-    if samples and isinstance(samples[0][1], dict):
-        histograms = HistogramMetricFamily(name, meaning, labels=names)
-        for labels, each in samples:
-            buckets = zip([*map(str, each["bounds"]), "+Inf"], accumulate(each["counts"]), strict=True)
-            histograms.add_metric(labels, list(buckets), each["sum"])
-        return histograms
-    family = (CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily)(
-        name, meaning, labels=names
-    )
+def _escaped(text: str) -> str:
+    return text.replace("\\", r"\\").replace("\n", r"\n").replace('"', r"\"")
+
+
+def _family(name: str, meaning: str, samples: list[tuple[str, Any]]) -> Iterator[str]:
+    counter = name.endswith("_total")
+    kind = "counter" if counter else "histogram" if samples and isinstance(samples[0][1], dict) else "gauge"
+    yield f"# HELP {name} {meaning}\n# TYPE {name} {kind}\n"
     for labels, value in samples:
-        family.add_metric(labels, value)
-    return family
+        if kind == "histogram":
+            buckets = zip([*value["bounds"], "+Inf"], accumulate(value["counts"]), strict=True)
+            yield "".join([f'{name}_bucket{{le="{bound}",{labels}}} {count}.0\n' for bound, count in buckets])
+            yield f"{name}_count{{{labels}}} {sum(value['counts'])}.0\n"
+            yield f"{name}_sum{{{labels}}} {value['sum']}\n"
+        elif isinstance(value, dict):
+            yield from (
+                f'{name}{{{labels},status="{status}"}} {count}.0\n' for status, count in value.items()
+            )
+        else:
+            yield f"{name}{{{labels}}} {float(value)}\n" if labels else f"{name} {float(value)}\n"

@@ -28,9 +28,10 @@ from lrdstream.traffic.settings import PacerSettings, ReceiverSettings, StreamSe
 
 TICK = 20 * clock.MILLISECOND
 CALM_TICK = 100 * clock.MILLISECOND
-LONGEST_INTERVAL = 600 * clock.MILLISECOND  # with a stream's lead, a change still takes under a second
+INTERVAL_A_STREAM, LONGEST_INTERVAL = 2 * clock.MILLISECOND, 10 * clock.SECOND
 TURN = 5 * clock.MILLISECOND  # how long feeding may hold the event loop
 BUSY_RATE = 200_000  # packets a second from which a stream is served on every tick
+MOST_A_SERVICE = 50_000  # packets
 SAMPLES_A_SECOND = 100  # points of trend, over all streams
 
 
@@ -184,17 +185,28 @@ class Engine:
         """Many streams are each served less often, and further ahead."""
         if stream.plan.busiest > BUSY_RATE:
             return TICK
-        return min(max(CALM_TICK, len(self.streams) * clock.MILLISECOND), LONGEST_INTERVAL)
+        longest = 5 * CALM_TICK if stream.subscribers or stream.settings.is_answered else LONGEST_INTERVAL
+        shares = len(self.streams) * INTERVAL_A_STREAM
+        return min(
+            max(CALM_TICK, shares),
+            longest,
+            max(round(MOST_A_SERVICE / stream.plan.busiest * clock.SECOND), CALM_TICK),
+        )
 
     async def _keep_fed(self) -> None:
+        next_look = 0
         while True:
             now = clock.now()
             wake = now + (TICK if self.receivers else CALM_TICK)
             turn_ends = now + TURN
-            for stream in list(self.streams.values()):
+            # Looking over thousands takes time too.
+            looking = now >= next_look
+            next_look = now + min(len(self.streams) * 20_000, CALM_TICK) if looking else next_look
+            for stream in list(self.streams.values()) if looking else ():
                 if stream.next_service <= now + TICK // 2:
                     stream.service(clock.now(), self._interval(stream))
                     if clock.now() > turn_ends:
+                        self._serve_receivers()
                         await asyncio.sleep(0)
                         turn_ends = clock.now() + TURN
                 wake = min(wake, stream.next_service)
@@ -232,4 +244,6 @@ class Engine:
                     if self._own_intervals:
                         stream.close_interval()
                     stream.sample(clock.now(), flows)
-                await asyncio.sleep(len(some) / SAMPLES_A_SECOND)
+                await asyncio.sleep(
+                    len(some) / SAMPLES_A_SECOND * (1 + (len(waiting) > 2 * SAMPLES_A_SECOND))
+                )

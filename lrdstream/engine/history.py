@@ -1,5 +1,6 @@
 """What a dashboard shows on opening: recent rates at several time scales, and a trend each second."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ class History:
         self._slot, self._finest = slot, max(round(FINEST / slot), 1)
         self._slots = 0
         self._bins = np.zeros((LEVELS, BINS))
-        self._trend = np.full((TREND_POINTS, len(TREND)), np.nan, np.float32)
+        self._trend = np.zeros((0, len(TREND)), np.float32)  # grows as it is filled
         self._points = 0
         self._epoch = 0.0
         self._totals: Floats | None = None
@@ -39,6 +40,8 @@ class History:
         now = np.array(totals, np.float64)
         if self._totals is not None and now[0] > self._totals[0]:
             seconds, sent, received, lost, skipped, late, packets = np.maximum(now - self._totals, 0)
+            if self._points == len(self._trend) < TREND_POINTS:
+                self._trend = np.pad(self._trend, ((0, 20), (0, 0)))
             self._trend[:, 0] -= now[0] - self._epoch  # as ages, which single precision can hold
             self._epoch = float(now[0])
             rates = [count / seconds for count in (sent, received, lost, skipped)]
@@ -88,5 +91,6 @@ def middle_and_tail(*delays: Delay | None) -> list[float | None]:
     return [value for each in delays for value in ((each["p50"], each["p99"]) if each else (None, None))]
 
 
+@functools.cache
 def compile_history() -> None:
     History(1).add(np.zeros(1, np.int64))

@@ -4,6 +4,7 @@ It blocks, so it runs away from the event loop. It opens no socket and changes n
 """
 
 import copy
+import functools
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -11,9 +12,10 @@ from dataclasses import dataclass, field, replace
 from lrdstream import budget
 from lrdstream.engine.history import compile_history
 from lrdstream.errors import located
+from lrdstream.net import libc
 from lrdstream.net.meter import compile_meter
 from lrdstream.net.receiving.receiver import receiver_class
-from lrdstream.net.sending.sender import sender_class
+from lrdstream.net.sending.sender import Sender, sender_class
 from lrdstream.net.sending.totals import compile_totals
 from lrdstream.net.sockets import Endpoint, resolve
 from lrdstream.net.wire import MOST_PROMISED
@@ -54,6 +56,12 @@ class Batch:
         return f"{kind}.{name}." if self.named else ""
 
 
+@functools.cache
+def _compile_sender(kind: type[Sender], tuned: bool) -> None:
+    kind.compile()
+    compile_totals()
+
+
 def prepare(settings: StreamSettings, running: Prepared | None = None, seed: int | None = None) -> Prepared:
     """`running` is what these settings change; it keeps the address that its name resolved to."""
     if running and settings.same_as(running.plan.settings, but={"paused"}):
@@ -70,8 +78,7 @@ def prepare(settings: StreamSettings, running: Prepared | None = None, seed: int
         compile_history()
         if settings.to and settings.sends_packets:
             trial[0].packets(0, 0)
-            sender_class(settings.to, settings.emit).compile()
-            compile_totals()
+            _compile_sender(sender_class(settings.to, settings.emit), libc.tuned())
         elif settings.to:
             sender_class(settings.to).Channel.compile()
         if settings.to and settings.direction != "forward" and not settings.is_answered:
@@ -91,13 +98,20 @@ def prepare_batch(
     running: Mapping[str, Prepared] | None = None,
 ) -> Batch:
     """`seeds` are those that running streams drew, which a change keeps."""
-    batch = Batch(named=named)
+    batch, alike = Batch(named=named), dict[str, Prepared]()
     for name, receiver in receivers.items():
         with located(batch.where("receivers", name)):
             batch.receivers[name] = receiver, resolve(receiver.listen.at, "listen")
     for name, stream in streams.items():
         with located(batch.where("streams", name)):
-            batch.streams[name] = prepare(stream, (running or {}).get(name), (seeds or {}).get(name))
+            old, seed = (running or {}).get(name), (seeds or {}).get(name)
+            # Streams that differ only in their seeds share one plan's work, unless a run is played ahead.
+            key = repr(stream.given({"seed"})) if not (old or stream.exact_rate) else ""
+            if key in alike and not alike[key].flow_totals:
+                batch.streams[name] = replace(alike[key], plan=alike[key].plan.like_this(stream, seed))
+            else:
+                batch.streams[name] = prepare(stream, old, seed)
+                alike |= {key: batch.streams[name]} if key else {}
     for receiver in receivers.values():
         receiver_class(receiver.listen).compile(receiver)
         compile_history()

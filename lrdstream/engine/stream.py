@@ -30,7 +30,7 @@ from lrdstream.traffic.plan import Plan
 from lrdstream.traffic.settings import TRANSPORT_KEYS, StreamSettings
 
 START_DELAY = 25 * clock.MILLISECOND  # time for the pacer to find the first packets
-LEAD = 250 * clock.MILLISECOND  # queued beyond the next service, to ride out a busy event loop
+LEAD = 250 * clock.MILLISECOND  # queued beyond the next service, at least, to ride out a busy event loop
 FIRST_BACKOFF, LONGEST_BACKOFF = 0.5, 60.0
 NEED_A_NEW_RUN = TRANSPORT_KEYS - {"expect"} | {"slot", "duration", "count", "exact_rate", "start", "flows"}
 
@@ -139,7 +139,7 @@ class Stream:
         self.next_service = now + interval
         if self._run and not self._ending:
             try:
-                self._run.service(now, interval + LEAD)
+                self._run.service(now, max(interval + LEAD, interval * 3 // 2))
             except Exception as error:  # whatever it is, the other streams go on
                 self._end_with(self._restart(self._run, error))
             else:

@@ -2,6 +2,7 @@
 
 import math
 import mmap
+import sys
 from typing import Any, TypeVar
 
 import numpy as np
@@ -43,6 +44,23 @@ def _release(context: Any, array: Any, index: Any, value: Any) -> Any:
     return types.void(array, types.int64, types.int64), generate
 
 
+def _store(context: Any, address: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[1], builder.inttoptr(arguments[0], _WORD.as_pointer()), align=1)
+        return context.get_dummy_value()
+
+    return types.void(types.int64, types.int64), generate
+
+
+def _byte_swapped(context: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bswap(arguments[0]) if sys.byteorder == "little" else arguments[0]
+
+    return types.int64(types.int64), generate
+
+
+# A word at any address, and one in network order.
+store, byte_swapped = intrinsic(_store), intrinsic(_byte_swapped)
 # For use inside kernels. A reader that acquires a word sees all that was written before its release.
 pointer, acquire, release = intrinsic(_pointer), intrinsic(_acquire), intrinsic(_release)
 

@@ -1,5 +1,6 @@
 """Rate, H and burstiness of what really left or arrived."""
 
+import functools
 import math
 from collections import deque
 from collections.abc import Callable
@@ -7,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lrdstream.estimators.burstiness import OnlineBurstiness
+from lrdstream.estimators.burstiness import Burstiness, OnlineBurstiness
 from lrdstream.estimators.logscale import Octaves
 from lrdstream.estimators.online import OnlineHurst
 from lrdstream.estimators.result import Estimate
@@ -29,6 +30,7 @@ class Meter:
         self.tap: Callable[[Ints], None] | None = None  # is told the bytes of every slot
         self._packets_per_slot = 0.0
         self._estimated: tuple[int, Estimate | None] = (0, None)
+        self._bursty: tuple[int, Burstiness | None] = (0, None)
         self._marks: deque[tuple[int, int, int]] = deque()
 
     def add(self, packets: Ints, sizes: Ints) -> None:
@@ -81,8 +83,10 @@ class Meter:
         }
 
     def burstiness(self) -> MeasuredBurstiness:
-        hurst = self.estimate()
-        if found := self._burstiness.estimate(hurst.hurst if hurst else None):
+        if self._bursty[0] != self.slots:
+            hurst = self.estimate()
+            self._bursty = self.slots, self._burstiness.estimate(hurst.hurst if hurst else None)
+        if found := self._bursty[1]:
             return {"measured": found.value, "low": found.low, "high": found.high}
         return {"measured": None, "low": None, "high": None}
 
@@ -103,6 +107,7 @@ class Meter:
         }
 
 
+@functools.cache
 def compile_meter() -> None:
     trial = OnlineHurst(256)
     trial.update(np.zeros(256))

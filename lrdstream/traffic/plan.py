@@ -53,6 +53,10 @@ def split(total: int, weights: Sequence[int]) -> list[int]:
     return [end - start for start, end in zip([0, *ends], ends, strict=False)]
 
 
+def _chosen_seed(settings: StreamSettings, seed: int | None) -> int:
+    return next(each for each in (settings.seed, seed, secrets.randbits(32)) if each is not None)
+
+
 class Plan:
     def __init__(
         self,
@@ -67,7 +71,7 @@ class Plan:
         """
         self._loaded, self._notes = dict(loaded or {}), list(notes)
         self.settings = settings
-        self.seed = next(s for s in (settings.seed, seed, secrets.randbits(32)) if s is not None)
+        self.seed = _chosen_seed(settings, seed)
         self.slots = round(settings.duration / settings.slot) if settings.duration else None
         self.size_cycle = size_cycle_of(
             Sizes.parse(round(settings.sizes.mean)) if settings.is_answered else settings.sizes
@@ -208,6 +212,14 @@ class Plan:
                 return scale
             scale = max(scale, before[0] / 2)
         raise InputError("exact_rate = true: this run is too often silent; lengthen it, or change the seed")
+
+    def like_this(self, settings: StreamSettings, seed: int | None) -> "Plan":
+        """For settings that differ from its own only in their seed."""
+        other = self.reseeded(_chosen_seed(settings, seed))
+        other.settings = (
+            settings.model_copy(update={"size": self.settings.size}) if settings.size.law else settings
+        )
+        return other
 
     def reseeded(self, seed: int, exact: bool = True) -> "Plan":
         """Without `exact`, it does not take the time to follow `exact_rate`."""

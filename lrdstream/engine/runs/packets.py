@@ -95,6 +95,7 @@ class PacketRun(Run):
                 self._feed(box, packetizer, packetizer.slot + 2**20, MOST_QUEUED_UNPACED)
             else:
                 self._feed_paced(box, packetizer, now, lead)
+            sender.fed()
             drained = self.plan.unpaced or (box.backlog == 0 and packetizer.slot >= self.slot_at(self.end))
             idle &= now >= self.end and drained
         self.finished = idle

@@ -74,8 +74,8 @@ def drain(descriptor: int, tally: Ints, scratch: Ints) -> None:
 
 def take(tally: Ints) -> Iterator[tuple[str, int]]:
     """The errors since the last call, in words, each with how often it came."""
-    for row in np.flatnonzero(tally[_COUNT::_FIELDS] != tally[_TAKEN::_FIELDS]).tolist():
-        at = row * _FIELDS
+    words = tally.tolist()
+    for at in [at for at in range(0, TALLY_WORDS, _FIELDS) if words[at + _COUNT] != words[at + _TAKEN]]:
         count = read(tally, at + _COUNT)
         found = _describe(tally[at + _KIND : at + _FIELDS].tobytes()), count - int(tally[at + _TAKEN])
         publish(tally, at + _TAKEN, count)

@@ -17,13 +17,14 @@ from lrdstream.net import clock
 from lrdstream.net.sending.channel import OnError, describe
 from lrdstream.net.sending.outbox import PAUSED, SKIPPED, Outbox
 from lrdstream.net.sending.pacer import Pacers
-from lrdstream.net.sending.sender import END_PATIENCE, IDLE_POLL, WAKE_GRID, Sender
+from lrdstream.net.sending.sender import END_PATIENCE, WAKE_GRID, Sender
 from lrdstream.net.sending.timer import Timer
 from lrdstream.net.sending.unit_totals import UnitTotals
 from lrdstream.net.sockets import Endpoint, connect, sending_socket
 from lrdstream.traffic.settings import StreamSettings
 from lrdstream.traffic.units import format_duration
 
+IDLE_POLL = 10 * clock.MILLISECOND
 AHEAD = 1024  # units taken from the outbox at a time
 STARTS_A_TURN = 256
 NOTABLE_WAIT = clock.MILLISECOND

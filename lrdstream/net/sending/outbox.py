@@ -19,9 +19,9 @@ import numpy as np
 
 from lrdstream.net import wire
 from lrdstream.net.clock import MILLISECOND, NEVER
-from lrdstream.net.memory import acquire, publish, read, release, words_at
+from lrdstream.net.memory import acquire, byte_swapped, publish, read, release, store, words_at
 from lrdstream.net.sending import icmp
-from lrdstream.numerics import Bytes, Ints, inlined, kernel
+from lrdstream.numerics import Bytes, Ints, inlined, kernel, packet_kernel
 from lrdstream.traffic.packetizer import DUE, SIZE
 
 CATCH_UP = 100 * MILLISECOND  # a packet later than this is skipped
@@ -312,6 +312,8 @@ def stage(words: Ints, now: int, wall: int, buffer: Bytes, sizes: Ints) -> int:
     most = min(len(due), len(sizes), words[LIMIT] - words[ATTEMPTS])
     to = words[TO : TO + 4]
     count = at = 0
+    if words[UNPACED] and words[WIRE] == wire.NATIVE and not words[NOISE] and _is_far_from_end(words, most):
+        return _stage_alike(buffer, size[:most], sizes, words[FLOW], words[SEQUENCE], wall)
     while count < most and (words[UNPACED] or due[count] <= reached) and at + size[count] <= len(buffer):
         sequence = words[SEQUENCE] + count
         wire.encode(
@@ -323,6 +325,21 @@ def stage(words: Ints, now: int, wall: int, buffer: Bytes, sizes: Ints) -> int:
         at += size[count]
         count += 1
     return count
+
+
+@packet_kernel
+def _stage_alike(buffer: Bytes, size: Ints, sizes: Ints, flow: int, sequence: int, wall: int) -> int:
+    """A flood's headers differ only in their numbers. Whole words are written, at a fifth of the cost."""
+    start, at = np.int64(buffer.ctypes.data), 0
+    first, last = byte_swapped(wire.DATAGRAM_MAGIC << 48 | flow << 16), byte_swapped(wall << 16)
+    for count in range(len(size)):
+        if at + size[count] > len(buffer):
+            return count
+        store(start + at, first)
+        store(start + at + 6, byte_swapped((sequence + count) << 32))
+        store(start + at + 10, last)
+        sizes[count], at = size[count], at + size[count]
+    return len(size)
 
 
 @kernel
@@ -358,9 +375,18 @@ def wipe(buffer: Bytes, sizes: Ints, count: int) -> None:
     at = 0
     for packet in range(count):
         size = sizes[packet]
-        for index in range(at, at + (size if buffer[at + size - 1] else min(size, wire.LONGEST_HEADER))):
-            buffer[np.uint64(index)] = 0
+        if size >= wire.LONGEST_HEADER and not buffer[at + size - 1]:
+            for offset in range(0, wire.LONGEST_HEADER, 8):
+                store(np.int64(buffer.ctypes.data) + at + offset, 0)
+        else:  # short, or filled with noise
+            for index in range(at, at + size):
+                buffer[np.uint64(index)] = 0
         at += sizes[packet]
+
+
+@inlined
+def _is_far_from_end(words: Ints, count: int) -> bool:
+    return bool(min(words[LIMIT] - words[ATTEMPTS], words[FINAL] - words[DONE]) - count > wire.MOST_PROMISED)
 
 
 @inlined

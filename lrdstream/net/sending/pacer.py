@@ -18,7 +18,7 @@ from lrdstream.net.sending.outbox import Outbox, wipe
 from lrdstream.net.sending.pacer_loop import HEARTBEAT, STOP, USED
 from lrdstream.traffic.settings import PacerSettings
 
-MOST_FLOWS = 16384
+MOST_FLOWS = 32768
 MOST_THREADS = 8  # unless more are asked for
 FULL_LOAD = 1e6  # packets a second that fill a thread
 STUCK_AFTER = 2 * clock.SECOND
@@ -30,6 +30,7 @@ class Pacer:
     def __init__(self, cpu: int | None = None, realtime: bool = False) -> None:
         self._realtime, self._governor = realtime, priority.new_governor(realtime)
         self.loads: dict[int, float] = {}  # packets a second, by place
+        self.load, self._free = 0.0, list[int]()
         self._control = np.zeros(3, np.int64)
         self._table = np.zeros(MOST_FLOWS, np.int64)
         self._served: dict[int, tuple[Outbox, socket.socket]] = {}  # keeps what the thread reads alive
@@ -46,10 +47,11 @@ class Pacer:
 
     def add(self, box: Outbox, sock: socket.socket, load: float) -> int:
         """Begin to serve a flow, and return its place."""
-        place = next((place for place in range(MOST_FLOWS) if place not in self._served), None)
-        if place is None:
+        place = self._free.pop() if self._free else len(self._served)
+        if place == MOST_FLOWS:
             raise InputError(f"flows: one pacer serves at most {MOST_FLOWS}")
         self._served[place], self.loads[place] = (box, sock), min(load, FULL_LOAD)
+        self.load += self.loads[place]
         publish(self._table, place, box.address)
         publish(self._control, USED, max(self._control[USED], place + 1))
         return place
@@ -60,7 +62,9 @@ class Pacer:
         box.recall()
         for _ in range(200):
             if box.released:
-                del self._served[place], self.loads[place]
+                self.load -= self.loads.pop(place)
+                del self._served[place]
+                self._free.append(place)
                 return True
             await asyncio.sleep(0.005)
         return False
@@ -125,7 +129,7 @@ class Pacers:
             self._pacers.append(
                 Pacer(self._cpus[len(self._pacers) % len(self._cpus)] if self._cpus else None, self._realtime)
             )
-        return min(self._pacers, key=lambda pacer: sum(pacer.loads.values()))
+        return min(self._pacers, key=lambda pacer: pacer.load)
 
     def close(self) -> None:
         for pacer in self._pacers:

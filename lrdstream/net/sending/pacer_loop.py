@@ -19,7 +19,8 @@ from lrdstream.numerics import Bytes, Ints, inlined, kernel
 
 SCAN = 10 * MILLISECOND
 SCAN_ROOM = 300_000  # a scan waits for a packet that is due this soon after it
-SPIN = 40_000  # a precise flow wakes this early, and spins
+# A precise flow wakes early, and spins. The margin settles where this host wakes in time four times in five.
+LEAST_SPIN, MOST_SPIN, SPIN_STEP = 3_000, 50_000, 200
 RELAXED_GRID = 250_000  # relaxed flows wake together on this grid
 BATCH = 64  # messages a call
 PORTABLE_SEGMENTS, LONGEST_MESSAGE = 63, 65507
@@ -55,6 +56,7 @@ def run(
     spec: Ints,
     scratch: Ints,
 ) -> None:
+    spin = MOST_SPIN
     while not acquire(control, STOP):
         now = time_on(MONOTONIC, spec)
         if control[HEARTBEAT] == 0:
@@ -78,11 +80,18 @@ def run(
             wake, address = heap[0, 0], heap[0, 1]
             held = _pop(heap, held)
             words = words_at(address, WORDS)
-            early = SPIN if words[outbox.PRECISE] else 0
+            early = spin if words[outbox.PRECISE] else 0
             while now < wake:
-                if now < wake - early:
+                sleeping = now < wake - early
+                if sleeping:
                     sleep_until(wake - early, spec)
                 now = time_on(MONOTONIC, spec)
+                if sleeping and early:
+                    spin = (
+                        min(spin + 4 * SPIN_STEP, MOST_SPIN)
+                        if now > wake
+                        else max(spin - SPIN_STEP, LEAST_SPIN)
+                    )
             _send(words, now, time_on(REALTIME, spec), buffer, sizes, messages)
             read_icmp_errors(words, scratch)
             now = time_on(MONOTONIC, spec)

@@ -24,7 +24,7 @@ from lrdstream.net.sockets import Endpoint
 from lrdstream.traffic.address import Url
 from lrdstream.traffic.settings import StreamSettings
 
-IDLE_POLL = 10 * clock.MILLISECOND
+LONGEST_SLEEP = 500 * clock.MILLISECOND
 WAKE_GRID = {"precise": 250_000, "relaxed": clock.MILLISECOND}  # packets due within one step go together
 TURN = 2 * clock.MILLISECOND  # how long one flow may hold the event loop
 STALLED_AFTER = 2 * clock.SECOND
@@ -96,6 +96,9 @@ class Sender(ABC):
     @abstractmethod
     def warnings(self) -> Iterator[str]: ...
 
+    def fed(self) -> None:  # noqa: B027
+        """Its outbox may have something due sooner than before."""
+
     def tell(self, text: str) -> None:  # noqa: B027
         """Send a message to a client that is being served, between the packets."""
 
@@ -119,7 +122,7 @@ class ConnectedSender(Sender):
         super().__init__(settings, to, limit, on_error, pacers)
         self._channel = self.Channel(settings, to, on_error)
         self._channel.on_input, self._to_tell = self.far_end.hear, ""
-        self._resent_before = 0
+        self._resent_before = self._wake_at = self._kernel_asked = 0
         self._written = self._earlier = 0  # on this connection, and acknowledged on those before
         self._progressed, self._closing = 0, False
         self.acknowledged = 0 if sys.platform == "linux" else None
@@ -136,6 +139,11 @@ class ConnectedSender(Sender):
 
     def tell(self, text: str) -> None:
         self._to_tell = text
+        self._timer.wake()
+
+    def fed(self) -> None:
+        if self.outbox.next_due() < self._wake_at:
+            self._timer.wake()
 
     def tend(self, now: int) -> None:
         line, settings = self._reconnector, self.settings
@@ -143,7 +151,9 @@ class ConnectedSender(Sender):
         if line.connected:
             self.outbox.give_up(now - CATCH_UP, outbox.SKIPPED)
             self._count_acknowledged(now)
-            self._ask_kernel()
+            if now - self._kernel_asked > LONGEST_SLEEP:
+                self._kernel_asked = now
+                self._ask_kernel()
             return
         self.outbox.give_up(now, outbox.FAILED)
         patience = LATER_PATIENCE if line.connections else FIRST_PATIENCE
@@ -207,7 +217,7 @@ class ConnectedSender(Sender):
             turn_ends = clock.now() + TURN
             while await self._send_some(now := clock.now()) and now < turn_ends:
                 pass
-            wake = min(box.next_due(), now + IDLE_POLL)
+            wake = self._wake_at = min(box.next_due(), now + LONGEST_SLEEP)
             if wake <= now:
                 await asyncio.sleep(0)
             else:

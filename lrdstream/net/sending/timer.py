@@ -5,6 +5,7 @@ H of a TCP stream by about 0.05.
 """
 
 import asyncio
+import contextlib
 import ctypes
 import os
 
@@ -25,13 +26,18 @@ class Timer:
             asyncio.get_running_loop().add_reader(self._fd, self._ring)
 
     async def sleep_until(self, deadline: int) -> None:
+        self._rang.clear()
         if self._fd < 0:
-            await asyncio.sleep(max((deadline - clock.now()) / clock.SECOND, 0.001))
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(max((deadline - clock.now()) / clock.SECOND, 0.001)):
+                    await self._rang.wait()
             return
         self._setting[2], self._setting[3] = divmod(deadline, clock.SECOND)
-        self._rang.clear()
         self._libc.timerfd_settime(self._fd, _ABSOLUTE, self._setting, None)
         await self._rang.wait()
+
+    def wake(self) -> None:
+        self._rang.set()
 
     def close(self) -> None:
         if self._fd >= 0:

@@ -10,6 +10,7 @@ import contextlib
 import errno
 import os
 import socket
+import threading
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -28,6 +29,14 @@ from lrdstream.traffic.settings import StreamSettings
 
 MOST_ANSWERS = 256  # at a time
 _RECEIVE_ERRORS = {socket.AF_INET: (socket.IPPROTO_IP, 11), socket.AF_INET6: (socket.IPPROTO_IPV6, 25)}
+
+
+class _Scratch(threading.local):
+    def __init__(self) -> None:
+        self.words = icmp.scratch()
+
+
+_SCRATCH = _Scratch()
 
 
 class UdpPath:
@@ -59,7 +68,7 @@ class UdpPath:
 
     def read_errors(self) -> None:
         if self.errors_descriptor >= 0:
-            icmp.drain(self.errors_descriptor, self._tally, icmp.scratch())
+            icmp.drain(self.errors_descriptor, self._tally, _SCRATCH.words)
             for message, count in icmp.take(self._tally):
                 self._on_error(message, count)
 
