@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import resource
 import selectors
 import socket
 import statistics
@@ -59,7 +60,7 @@ def many_streams(rounds: int) -> Iterator[Row]:
         count: int, rate: int, program: Sequence[str] = LRDSTREAM
     ) -> tuple[float, float, float, int, float]:
         with daemon([f"rate = '{rate}pps'\npacing = 'relaxed'"] * count, program) as (pid, port, start):
-            time.sleep(5)
+            time.sleep(5 + count / 500)
             share, memory, began = cpu_share(pid, SECONDS), usage(pid)["MiB"] * 1.048576, time.monotonic()
             return share, memory, start, skipped(port), time.monotonic() - began
 
@@ -74,10 +75,12 @@ def many_streams(rounds: int) -> Iterator[Row]:
         share <= 1.6 * one and not unsent,
     )
     yield "`/metrics` for those", "0.2 s", f"{scrape:.2f} s (0.1.0: {old[4]:.2f})", scrape <= 0.2
-    share, memory, start, unsent, _ = cost(10_000, 10)
-    text = f"{share:.0%} of a core, {memory:.0f} MB, up in {start:.0f} s, {unsent} skipped"
-    met = share <= 1 and memory <= 1000 and start <= 30 and not unsent
-    yield "10,000 streams of 10 packets/s", "one core, 1 GB, 30 s, none skipped", text, met
+    many = min(10_000, resource.getrlimit(resource.RLIMIT_NOFILE)[1] // 2 - 50)  # two sockets each
+    for count in (many // 2, many):
+        share, memory, start, unsent, _ = cost(count, 10)
+        text = f"{share:.0%} of a core, {memory:.0f} MB, up in {start:.0f} s, {unsent} skipped"
+        met = share <= 1 and memory <= 1000 and start <= 30 and not unsent
+        yield f"{count:,} streams of 10 packets/s", "one core, 1 GB, 30 s, none skipped", text, met
 
 
 def prompt_share(port: int, during: float) -> tuple[float, list[float]]:

@@ -14,8 +14,10 @@ from lrdstream.daemon.metrics import DaemonReport, Snapshot
 from lrdstream.engine.background import in_background
 from lrdstream.engine.history import History
 from lrdstream.engine.reports import StreamReport
+from lrdstream.engine.stream import Stream
 from lrdstream.errors import InputError, RefusedError
 from lrdstream.models import REGISTRY, describe
+from lrdstream.net import clock
 from lrdstream.net.reports import ReceiverReport
 
 _MEDIA = {"html": "text/html", "js": "text/javascript", "css": "text/css", "svg": "image/svg+xml"}
@@ -129,7 +131,13 @@ class Api:
             >= self._control.config.api.max_subscribers
         ):
             raise RefusedError("there are as many subscribers as api.max_subscribers allows")
-        return await live.serve(request, named(self._engine.streams, request.match_info["name"]))
+        return await live.serve(request, self._up_to_date(request))
+
+    def _up_to_date(self, request: web.Request) -> Stream:
+        """Among thousands, a stream is otherwise booked only every few seconds."""
+        stream: Stream = named(self._engine.streams, request.match_info["name"])
+        stream.service(clock.now(), 0)
+        return stream
 
     async def list_all(self, request: web.Request) -> web.Response:
         """The settings and figures of each."""
@@ -138,6 +146,8 @@ class Api:
 
     async def show(self, request: web.Request) -> web.Response:
         """Its settings and figures."""
+        if _kind(request) == "streams":
+            self._up_to_date(request)
         return web.json_response(self._report(_kind(request), request.match_info["name"]))
 
     async def put(self, request: web.Request) -> web.Response:

@@ -123,9 +123,11 @@ class Engine:
             receiver.refuse_download = partial(self.server.refuse_download, receiver.settings)
             await receiver.start()
         await asyncio.gather(*(run.ready() for _, run in streams if run))
+        among = len(self.streams.keys() | batch.streams.keys())
         for stream, run in streams:
             self.streams[stream.name] = stream
             await stream.follow(batch.streams[stream.name], run, not_before)
+            stream.service(clock.now(), self._interval(stream, among))  # to last while the others start
             await asyncio.sleep(0)
 
     async def _bind(
@@ -181,12 +183,12 @@ class Engine:
     def stuck(self) -> bool:
         return any(loop.done() for loop in self._loops) or self.pacers.stuck
 
-    def _interval(self, stream: Stream) -> int:
+    def _interval(self, stream: Stream, among: int = 0) -> int:
         """Many streams are each served less often, and further ahead."""
         if stream.plan.busiest > BUSY_RATE:
             return TICK
         longest = 5 * CALM_TICK if stream.subscribers or stream.settings.is_answered else LONGEST_INTERVAL
-        shares = len(self.streams) * INTERVAL_A_STREAM
+        shares = (among or len(self.streams)) * INTERVAL_A_STREAM
         return min(
             max(CALM_TICK, shares),
             longest,

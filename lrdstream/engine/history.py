@@ -75,16 +75,18 @@ class History:
 
 @kernel
 def _add(sizes: Ints, seen: int, finest: int, bins: Floats) -> None:
-    width = finest
-    for level in range(len(bins)):
-        place, into = seen // width % BINS, seen % width
-        for size in sizes:
-            bins[level, place] += size
-            into += 1
-            if into == width:
-                place, into = (place + 1) % BINS, 0
-                bins[level, place] = 0
-        width *= 10
+    done = 0
+    while done < len(sizes):
+        step, total = min(finest - (seen + done) % finest, len(sizes) - done), 0
+        for index in range(done, done + step):
+            total += sizes[np.uint64(index)]
+        filling, ended = (seen + done) // finest, (seen + done + step) % finest == 0
+        for level in range(LEVELS):
+            bins[level, filling % BINS] += total
+            if ended:
+                bins[level, (filling + 1) % BINS] = 0
+            filling, ended = filling // 10, ended and filling % 10 == 9
+        done += step
 
 
 def middle_and_tail(*delays: Delay | None) -> list[float | None]:

@@ -1,46 +1,69 @@
 """What was planned for each slot, to hold against what left."""
 
+import functools
+from collections import deque
+
 import numpy as np
 
 from lrdstream.net.meter import Meter
-from lrdstream.numerics import Ints
+from lrdstream.numerics import Ints, kernel
+from lrdstream.traffic.packetizer import BYTES, PACKETS, SLOT
 
-MOST_BLOCKS = 2**12  # after a long freeze, only its end is kept
+MOST_KEPT, BLOCK_COST = 2**22, 8  # in slots; after a long freeze, only its end is kept
+FEWEST_TO_JUDGE = 1000  # packets; among fewer, one that slips into the next bin moves the figures
 HURST_MOVED = 0.03
 BURSTINESS_MOVED, LEAST_NOTABLE = 0.1, 0.03  # as a share, and at least so much
 
 
 class PlannedCounts:
-    """The packetizers of all flows add their blocks, ahead of time."""
+    """The packetizers of all flows add their blocks, ahead of time. Empty slots take no room."""
 
     def __init__(self) -> None:
         self.slot = 0  # the first that has not been taken
-        self._blocks: dict[int, Ints] = {}
+        self._blocks: deque[Ints] = deque()
+        self._kept = 0
 
-    def add(self, first_slot: int, counts: Ints) -> None:
-        if first_slot in self._blocks:
-            self._blocks[first_slot] += counts
-        else:
-            self._blocks[first_slot] = counts
-        if len(self._blocks) > MOST_BLOCKS:
-            del self._blocks[next(iter(self._blocks))]
+    def add(self, busy: Ints) -> None:
+        if len(busy):
+            self._blocks.append(busy)
+            self._kept += len(busy) + BLOCK_COST
+        while self._kept > MOST_KEPT:
+            self._kept -= len(self._blocks.popleft()) + BLOCK_COST
 
     def forget_from(self, slot: int) -> None:
-        self._blocks = {
-            first: counts[:, : slot - first] for first, counts in self._blocks.items() if first < slot
-        }
+        self._keep([busy[busy[:, SLOT] < slot] for busy in self._blocks])
 
     def take(self, until_slot: int) -> Ints:
         start = max(self.slot, until_slot - 2**22)
         taken = np.zeros((2, max(until_slot - start, 0)), np.int64)
-        for first, counts in list(self._blocks.items()):
-            low, high = max(first, start), min(first + counts.shape[1], until_slot)
-            if low < high:
-                taken[:, low - start : high - start] = counts[:, low - first : high - first]
-            if first + counts.shape[1] <= until_slot:
-                del self._blocks[first]
+        self._keep([busy for busy in self._blocks if _spread(busy, start, taken)])
         self.slot = max(self.slot, until_slot)
         return taken
+
+    def _keep(self, blocks: list[Ints]) -> None:
+        self._blocks, self._kept = deque(), 0
+        for busy in blocks:
+            self.add(busy)
+
+
+@kernel
+def _spread(busy: Ints, start: int, taken: Ints) -> bool:
+    """Add the slots that `taken` spans. True if there are later ones."""
+    for row in range(len(busy)):
+        at = busy[row, SLOT] - start
+        if at >= taken.shape[1]:
+            return True
+        if at >= 0:
+            taken[0, at] += busy[row, PACKETS]
+            taken[1, at] += busy[row, BYTES]
+    return False
+
+
+@functools.cache
+def compile_planned() -> None:
+    planned = PlannedCounts()
+    planned.add(np.zeros((1, 3), np.int64))
+    planned.take(1)
 
 
 def distortion(planned: Meter, left: Meter, has_hurst: bool) -> str | None:

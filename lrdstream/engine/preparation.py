@@ -9,12 +9,16 @@ import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from lrdstream import budget
 from lrdstream.engine.history import compile_history
+from lrdstream.engine.planned import PlannedCounts, compile_planned
 from lrdstream.errors import located
 from lrdstream.net import libc
 from lrdstream.net.meter import compile_meter
 from lrdstream.net.receiving.receiver import receiver_class
+from lrdstream.net.sending.outbox import Outbox
 from lrdstream.net.sending.sender import Sender, sender_class
 from lrdstream.net.sending.totals import compile_totals
 from lrdstream.net.sockets import Endpoint, resolve
@@ -23,6 +27,8 @@ from lrdstream.traces.planning import plan_for
 from lrdstream.traffic.packetizer import BLOCK
 from lrdstream.traffic.plan import Plan
 from lrdstream.traffic.settings import ReceiverSettings, StreamSettings
+
+MOST_PLAYED_AHEAD = 2**24  # slots, over a batch
 
 
 @dataclass(frozen=True)
@@ -59,11 +65,17 @@ class Batch:
 @functools.cache
 def _compile_sender(kind: type[Sender], tuned: bool) -> None:
     kind.compile()
+    Outbox(0).put(np.zeros((3, 1), np.int64))
     compile_totals()
 
 
-def prepare(settings: StreamSettings, running: Prepared | None = None, seed: int | None = None) -> Prepared:
-    """`running` is what these settings change; it keeps the address that its name resolved to."""
+def prepare(
+    settings: StreamSettings, running: Prepared | None = None, seed: int | None = None, among: int = 1
+) -> Prepared:
+    """`running` is what these settings change; it keeps the address that its name resolved to.
+
+    `among` streams are being prepared together.
+    """
     if running and settings.same_as(running.plan.settings, but={"paused"}):
         return running.paused(settings.paused)
     if running and settings.to == running.plan.settings.to:
@@ -71,11 +83,12 @@ def prepare(settings: StreamSettings, running: Prepared | None = None, seed: int
     else:
         to = resolve(settings.to.at, "to") if settings.to else None
     plan = plan_for(settings, seed)
-    trial = plan.packetizers()
+    trial = plan.packetizers(on_block=PlannedCounts().add)
     totals = None
     with budget.exempt():
         compile_meter()
         compile_history()
+        compile_planned()
         if settings.to and settings.sends_packets:
             trial[0].packets(0, 0)
             _compile_sender(sender_class(settings.to, settings.emit), libc.tuned())
@@ -84,7 +97,9 @@ def prepare(settings: StreamSettings, running: Prepared | None = None, seed: int
         if settings.to and settings.direction != "forward" and not settings.is_answered:
             receiver_class(settings.to).compile(ReceiverSettings.parse({"listen": "udp://localhost:0"}))
     # Known in advance, the total lets the first packets tell the receiver how many will follow.
-    short = plan.slots and plan.slots <= min(2**20, MOST_PROMISED / plan.packets_per_slot)
+    short = plan.slots and plan.slots <= min(
+        2**20, MOST_PLAYED_AHEAD / among, MOST_PROMISED / plan.packets_per_slot
+    )
     if settings.sends_packets and plan.slots and short and not (settings.daily or settings.cycle):
         totals = [packetizer.skip(plan.slots) for packetizer in trial]
     return Prepared(plan, to, totals)
@@ -110,7 +125,7 @@ def prepare_batch(
             if key in alike and not alike[key].flow_totals:
                 batch.streams[name] = replace(alike[key], plan=alike[key].plan.like_this(stream, seed))
             else:
-                batch.streams[name] = prepare(stream, old, seed)
+                batch.streams[name] = prepare(stream, old, seed, len(streams))
                 alike |= {key: batch.streams[name]} if key else {}
     for receiver in receivers.values():
         receiver_class(receiver.listen).compile(receiver)

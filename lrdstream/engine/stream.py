@@ -7,7 +7,7 @@ from typing import Any
 
 from lrdstream.engine.health import Health
 from lrdstream.engine.history import History, middle_and_tail
-from lrdstream.engine.planned import distortion
+from lrdstream.engine.planned import FEWEST_TO_JUDGE, distortion
 from lrdstream.engine.preparation import Prepared
 from lrdstream.engine.reports import State, StreamInterval, StreamReport, nothing_left
 from lrdstream.engine.reverse import Reverse
@@ -228,6 +228,8 @@ class Stream:
 
     @property
     def _distortion(self) -> str | None:
+        if self.totals.due < FEWEST_TO_JUDGE:
+            return None
         if not (moved := distortion(self._planned, self.meter, self.plan.expected is not None)):
             return None
         paced_here = self.settings.to and self.settings.to.transport.datagrams and not self.totals.failed

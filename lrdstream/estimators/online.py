@@ -48,6 +48,10 @@ class OnlineHurst:
         series = np.ascontiguousarray(unmasked(values))
         if series.ndim != 1 or not np.isfinite(series).all():
             raise InputError("values: must be finite numbers in one dimension; none of these was taken")
+        self.absorb(series)
+
+    def absorb(self, series: Floats) -> None:
+        """`update`, for values that need no checking."""
         _absorb(series, self.slots, self._block_bits, self._waiting, self.moments)
         self.slots += len(series)
 

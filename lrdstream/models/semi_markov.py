@@ -9,14 +9,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from lrdstream.models.base import Model, P
-from lrdstream.models.fast_power import power_of_unit, power_table
+from lrdstream.models.fast_power import power_of_unit, power_table, powers_in_turn
 from lrdstream.models.periods import GEOMETRIC, LOGNORMAL, PARETO, Period
-from lrdstream.models.splitmix import Streams, advance, new_streams, unit
-from lrdstream.numerics import Floats, Ints, kernel
+from lrdstream.models.splitmix import Streams, advance, ahead, new_streams, unit
+from lrdstream.numerics import Floats, Ints, inlined, kernel
 
 TICK_BITS = 16
 TICKS = 1 << TICK_BITS
 LONGEST = 2.0**61  # ticks; heavy tails would overflow without a cap
+_BATCH = 32
 
 
 class SemiMarkov(Model[P]):
@@ -37,6 +38,8 @@ class SemiMarkov(Model[P]):
         self._thresholds = np.cumsum(moves, axis=1)
         self._thresholds[:, -1] = 1
         self._only_move = np.where(moves.max(axis=1) == 1, moves.argmax(axis=1), -1)
+        one_law = {(p.code, p.shape) for p in periods} == {(PARETO, periods[0].shape)}
+        self._alternates = one_law and self._only_move.tolist() == [1, 0]
         time = visits * np.array([p.mean for p in periods])
         self._occupancy = time / time.sum()
         self.mean = self.sources * float(self._occupancy @ self._emits)
@@ -52,8 +55,11 @@ class SemiMarkov(Model[P]):
 
     def _next(self, slots: int) -> Floats:
         steps, values = np.zeros(slots + 2, np.int64), np.empty(slots)
-        chain = (self._laws, self._tables, self._emits, self._thresholds, self._only_move)
-        _run(*chain, self._phase, self._left, self._streams, steps, values)
+        state = (self._phase, self._left, self._streams, steps, values)
+        if self._alternates:
+            _alternate(self._tables, self._emits, *state)
+        else:
+            _run(self._laws, self._tables, self._emits, self._thresholds, self._only_move, *state)
         return values
 
 
@@ -81,10 +87,7 @@ def _run(
                 following = 0
                 while unit(bits) > thresholds[phase, following]:
                     following += 1
-            change = emits[following] - emits[phase]
-            at, into = np.uint64(time >> TICK_BITS), time & (TICKS - 1)
-            steps[at] += change * (TICKS - into)
-            steps[at + np.uint64(1)] += change * into
+            _step(steps, time, emits[following] - emits[phase])
             phase = following
 
             state, bits = advance(state)
@@ -102,6 +105,43 @@ def _run(
                 length = scale * exponential ** (1 / shape)
             time += int(min(length + 0.5, LONGEST))
         phases[source], left[source], streams[source] = phase, time - end, state
+    _add_up(steps, values)
+
+
+@kernel
+def _alternate(
+    tables: Floats, emits: Ints, phases: Ints, left: Ints, streams: Streams, steps: Ints, values: Floats
+) -> None:
+    """`_run` for two Pareto phases of one shape, whose periods can be drawn in batches."""
+    bits, lengths = np.empty(_BATCH, np.uint64), np.empty(_BATCH, np.int64)
+    end, rests, powers = len(values) * TICKS, np.empty(_BATCH), np.empty(_BATCH)
+    for source in range(len(phases)):
+        phase, time, state = phases[source], left[source], streams[source]
+        steps[0] += emits[phase] * TICKS
+        while time < end:
+            for index in range(len(bits)):
+                _, bits[index] = advance(ahead(state, index))
+            powers_in_turn(tables, phase ^ 1, bits, rests, powers)
+            for index in range(len(bits)):
+                lengths[index] = int(min(powers[index] + 0.5, LONGEST))
+            change, used = emits[phase ^ 1] - emits[phase], 0
+            while time < end and used < _BATCH:
+                _step(steps, time, change)
+                time, change, used = time + lengths[np.uint64(used)], -change, used + 1
+            phase, state = phase ^ (used & 1), ahead(state, used)
+        phases[source], left[source], streams[source] = phase, time - end, state
+    _add_up(steps, values)
+
+
+@inlined
+def _step(steps: Ints, time: int, change: int) -> None:
+    at, into = np.uint64(time >> TICK_BITS), time & (TICKS - 1)
+    steps[at] += change * (TICKS - into)
+    steps[at + np.uint64(1)] += change * into
+
+
+@inlined
+def _add_up(steps: Ints, values: Floats) -> None:
     level = 0
     for slot in range(len(values)):
         level += steps[slot]

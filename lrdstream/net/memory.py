@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 from llvmlite import ir
 from numba import carray, types
+from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
@@ -59,6 +60,18 @@ def _byte_swapped(context: Any, value: Any) -> Any:
     return types.int64(types.int64), generate
 
 
+def _prefetch(context: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        place, number = builder.inttoptr(arguments[0], _WORD.as_pointer()), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [place.type, number, number, number])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [place, number(0), number(3), number(1)])
+        return context.get_dummy_value()
+
+    return types.void(types.int64), generate
+
+
+prefetch = intrinsic(_prefetch)  # asks for a cache line, and does not wait for it
 # A word at any address, and one in network order.
 store, byte_swapped = intrinsic(_store), intrinsic(_byte_swapped)
 # For use inside kernels. A reader that acquires a word sees all that was written before its release.

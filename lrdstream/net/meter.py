@@ -35,7 +35,7 @@ class Meter:
 
     def add(self, packets: Ints, sizes: Ints) -> None:
         """The next whole slots."""
-        self._estimator.update(packets)
+        self._estimator.absorb(packets.astype(np.float64))
         self._burstiness.update(sizes.astype(np.float64))
         if self.tap:
             self.tap(sizes)

@@ -93,7 +93,7 @@ def sending_socket(settings: StreamSettings, to: Endpoint, kind: socket.SocketKi
     try:
         sock = socket.socket(to.family, kind)
     except OSError as error:
-        raise HostError(f"to = {settings.to}: no socket could be opened ({error.strerror})") from None
+        raise no_socket(settings, error) from None
     with _closed_on_error(sock):
         sock.setblocking(False)
         if kind == socket.SOCK_STREAM:
@@ -237,3 +237,8 @@ def bind_failure(error: OSError) -> str:
         errno.EACCES: "permission denied; use a port above 1023",
     }
     return reasons.get(error.errno or 0, str(error.strerror))
+
+
+def no_socket(settings: StreamSettings, error: OSError) -> HostError:
+    cure = "; a UDP flow takes two, so raise `ulimit -n`" * (error.errno == errno.EMFILE)
+    return HostError(f"to = {settings.to}: no socket could be opened ({error.strerror}){cure}")

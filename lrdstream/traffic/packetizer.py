@@ -16,7 +16,8 @@ from lrdstream.traffic.size_cycle import SizeCycle
 
 BLOCK = 1024
 DUE, SIZE = 0, 1  # rows of an array of packets; a third is left for the sender
-OnBlock = Callable[[int, Ints], None]  # a block's first slot, and the packets and bytes in each of its slots
+SLOT, PACKETS, BYTES = range(3)
+OnBlock = Callable[[Ints], None]  # is given those columns, for each slot of a block that has packets
 
 
 class Packetizer:
@@ -118,8 +119,18 @@ class Packetizer:
         if self._draw_sizes:
             self._drawn: Ints = np.r_[0, self._draw_sizes(int(self._covered[-1] - self._covered[0])).cumsum()]
         if self._on_block:
-            totals: Ints = np.array([self._covered, self._cycle.bytes_in(self._covered)])
-            self._on_block(self._block_slot, totals[:, 1:] - totals[:, :-1])
+            self._on_block(_busy_slots(self._block_slot, self._covered, self._cycle.bytes_in(self._covered)))
+
+
+@kernel
+def _busy_slots(first_slot: int, packets: Ints, sizes: Ints) -> Ints:
+    """From the running totals of a block."""
+    busy, row = np.empty((min(packets[-1] - packets[0], BLOCK), 3), np.int64), 0
+    for slot in range(BLOCK):
+        if packets[slot + 1] > packets[slot]:
+            busy[row, SLOT], busy[row, PACKETS] = first_slot + slot, packets[slot + 1] - packets[slot]
+            busy[row, BYTES], row = sizes[slot + 1] - sizes[slot], row + 1
+    return busy[:row]
 
 
 @kernel

@@ -48,3 +48,12 @@ def test_the_tabulated_power_is_the_real_one(power):
     assert [power_of_unit(table, 0, bits) for bits in draws] == pytest.approx(
         [3 * unit(bits) ** -power for bits in draws], rel=1e-14
     )
+
+
+@pytest.mark.parametrize("chunk", [1, 7, 1024, 5000])
+def test_periods_drawn_in_batches_are_those_drawn_singly(chunk):
+    batched, single = (lrdstream.model("onoff", hurst=0.85, sources=5, seed=3) for _ in range(2))
+    assert batched._alternates
+    single._alternates = False
+    values = np.concatenate([batched.take(chunk) for _ in range(5000 // chunk)])
+    assert np.array_equal(values, single.take(len(values)))

@@ -111,7 +111,7 @@ class Run(ABC):
 
     @abstractmethod
     def switch(self, plan: Plan) -> None:
-        """Follow a plan with the same transport, from the first slot that is not yet queued."""
+        """Follow a plan with the same transport, from a slot that begins within a second, if one does."""
 
     @abstractmethod
     def _jump(self, failed: "Run", slot: int) -> None: ...

@@ -19,6 +19,7 @@ from lrdstream.traffic.plan import Plan
 MOST_QUEUED = 2**20  # packets of one stream
 MOST_QUEUED_UNPACED = 2**19
 CHUNK_PACKETS = 2**15
+SWITCH_WITHIN = 750 * clock.MILLISECOND  # open-loop senders, which read ahead, are never fed further
 
 
 class PacketRun(Run):
@@ -70,6 +71,10 @@ class PacketRun(Run):
 
     def switch(self, plan: Plan) -> None:
         slot = max(packetizer.slot for packetizer in self._packetizers)
+        if slot > (soon := self.slot_at(clock.now() + SWITCH_WITHIN) + 1) and not plan.unpaced:
+            slot = soon
+            for sender in self.senders:
+                sender.outbox.withdraw_from(self.origin + slot * self.slot_ns)
         passed = 0 if plan.unpaced else sum(packetizer.skip(slot) for packetizer in self._packetizers)
         self.recorder.totals.skipped += 0 if self.paused else passed
         for sender in self.senders:
@@ -160,7 +165,7 @@ class PacketRun(Run):
             current = self._open_slot + slots.shape[1] - 1
         if current > self._open_slot:
             self.recorder.on_counts(self._counts(self._open_slot, slots[0, :-1], slots[1, :-1]))
-        self._open_slot, self._open_counts = current, slots[:, -1]
+        self._open_slot, self._open_counts = current, slots[:, -1].copy()
         for sender in self.senders:
             if sender.far_end.echo:
                 totals.add_heard(sender.far_end.take_round_trips(), *sender.far_end.take_progress())

@@ -19,7 +19,7 @@ import numpy as np
 
 from lrdstream.net import wire
 from lrdstream.net.clock import MILLISECOND, NEVER
-from lrdstream.net.memory import acquire, byte_swapped, publish, read, release, store, words_at
+from lrdstream.net.memory import acquire, byte_swapped, prefetch, publish, read, release, store, words_at
 from lrdstream.net.sending import icmp
 from lrdstream.numerics import Bytes, Ints, inlined, kernel, packet_kernel
 from lrdstream.traffic.packetizer import DUE, SIZE
@@ -34,6 +34,7 @@ RETRY = 100_000  # after a full socket buffer
 OUTCOME = 2  # row of a chunk: when the packet left, or one of these
 # Not literals, for each of which the kernels that take one would be compiled again.
 SKIPPED, FAILED, PAUSED = (cast(int, np.int64(code)) for code in (-1, -2, -3))
+WITHDRAWN = -1  # as a due time: it lies within any pause, so the packet is dropped uncounted
 RUNNING, STOPPING, RELEASED = range(3)
 
 # Words that the writer sets.
@@ -70,6 +71,7 @@ class Outbox:
         self._chunks_queued = 0
         self._harvested = 0
         self._position = 0
+        self._withdrawn_among = 0  # the first so many packets
 
     def aim(self, descriptor: int, errors: int, destination: Ints, precise: bool, offload: bool) -> None:
         """For a pacer: the socket, the one that gets its ICMP errors, where it leads, and how to send."""
@@ -90,6 +92,8 @@ class Outbox:
 
     def announce_total(self, packets: int | None) -> None:
         """How many packets will ever be queued; None if that is not known."""
+        if self._harvested < self._withdrawn_among:  # they would be promised, and so look lost
+            packets = None
         publish(self._words, FINAL, NEVER if packets is None else packets)
 
     @property
@@ -142,14 +146,18 @@ class Outbox:
     def pause_until(self, time: int) -> None:
         publish(self._words, PAUSED_UNTIL, time)
 
+    def withdraw_from(self, time: int) -> None:
+        """Take back the queued packets that are due from a time on, which must be well ahead."""
+        self._withdrawn_among = self.queued
+        for chunk in self._chunks:
+            chunk[DUE, chunk[DUE] >= time] = WITHDRAWN
+
     def put(self, chunk: Ints) -> None:
         if chunk.shape[1]:
-            place = RING + 2 * (self._chunks_queued % RING_CHUNKS)
-            self._words[place], self._words[place + 1] = chunk.ctypes.data, chunk.shape[1]
             self._chunks.append(chunk)
             self._chunks_queued += 1
             self.queued += chunk.shape[1]
-            publish(self._words, QUEUED, self._chunks_queued)
+            _put(self._words, chunk)
 
     def harvest(self) -> Iterator[tuple[Ints, int, int]]:
         """The stretches of chunks that were dealt with since the last call."""
@@ -227,12 +235,32 @@ class Outbox:
         return made
 
 
+@kernel
+def _put(words: Ints, chunk: Ints) -> None:
+    place = RING + 2 * (words[QUEUED] % RING_CHUNKS)
+    words[place], words[place + 1] = chunk.ctypes.data, chunk.shape[1]
+    release(words, QUEUED, words[QUEUED] + 1)
+
+
 @inlined
 def waiting(words: Ints, row: int) -> Ints:
     """One row of what is left of the current chunk, which must exist."""
     place = RING + 2 * (words[CHUNK] % RING_CHUNKS)
     length, position = words[place + 1], words[POSITION]
     return words_at(words[place] + 8 * (row * length + position), length - position)
+
+
+@inlined
+def prefetch_words(address: int) -> None:
+    for word in range(0, RING + 8, 8):
+        prefetch(address + 8 * word)
+
+
+@inlined
+def prefetch_packet(words: Ints) -> None:
+    place = RING + 2 * (words[CHUNK] % RING_CHUNKS)
+    for row in range(OUTCOME + 1):
+        prefetch(words[place] + 8 * (row * words[place + 1] + words[POSITION]))
 
 
 @kernel
@@ -284,11 +312,14 @@ def _settle_before(words: Ints, before: int, outcome: int) -> None:
         due = waiting(words, DUE)
         most = min(len(due), words[LIMIT] - words[ATTEMPTS]) if outcome == FAILED else len(due)
         count = 0
-        while count < most and due[count] < before:
+        while count < most and due[count] < before and (outcome == PAUSED or due[count] != WITHDRAWN):
             count += 1
-        if count == 0:
+        if count:
+            settle(words, count, outcome)
+        elif due[0] == WITHDRAWN:
+            settle(words, 1, PAUSED)
+        else:
             break
-        settle(words, count, outcome)
 
 
 @kernel
@@ -314,7 +345,11 @@ def stage(words: Ints, now: int, wall: int, buffer: Bytes, sizes: Ints) -> int:
     count = at = 0
     if words[UNPACED] and words[WIRE] == wire.NATIVE and not words[NOISE] and _is_far_from_end(words, most):
         return _stage_alike(buffer, size[:most], sizes, words[FLOW], words[SEQUENCE], wall)
-    while count < most and (words[UNPACED] or due[count] <= reached) and at + size[count] <= len(buffer):
+    while (
+        count < most
+        and (words[UNPACED] or WITHDRAWN < due[count] <= reached)
+        and at + size[count] <= len(buffer)
+    ):
         sequence = words[SEQUENCE] + count
         wire.encode(
             buffer, at, words[WIRE], size[count], words[FLOW], sequence, wall, _following(words, count), to

@@ -15,7 +15,7 @@ from lrdstream.net import clock, libc, wire
 from lrdstream.net.memory import publish, read
 from lrdstream.net.sending import icmp, pacer_loop, priority
 from lrdstream.net.sending.outbox import Outbox, wipe
-from lrdstream.net.sending.pacer_loop import HEARTBEAT, STOP, USED
+from lrdstream.net.sending.pacer_loop import HEARTBEAT, LEAVING, STOP, USED
 from lrdstream.traffic.settings import PacerSettings
 
 MOST_FLOWS = 32768
@@ -31,7 +31,7 @@ class Pacer:
         self._realtime, self._governor = realtime, priority.new_governor(realtime)
         self.loads: dict[int, float] = {}  # packets a second, by place
         self.load, self._free = 0.0, list[int]()
-        self._control = np.zeros(3, np.int64)
+        self._control = np.zeros(4, np.int64)
         self._table = np.zeros(MOST_FLOWS, np.int64)
         self._served: dict[int, tuple[Outbox, socket.socket]] = {}  # keeps what the thread reads alive
         self._started = clock.now()
@@ -60,14 +60,18 @@ class Pacer:
         """True once the thread has let go of the flow. A stuck thread keeps it."""
         box = self._served[place][0]
         box.recall()
-        for _ in range(200):
-            if box.released:
-                self.load -= self.loads.pop(place)
-                del self._served[place]
-                self._free.append(place)
-                return True
-            await asyncio.sleep(0.005)
-        return False
+        publish(self._control, LEAVING, self._control[LEAVING] + 1)
+        try:
+            for _ in range(200):
+                if box.released:
+                    self.load -= self.loads.pop(place)
+                    del self._served[place]
+                    self._free.append(place)
+                    return True
+                await asyncio.sleep(0.005)
+            return False
+        finally:
+            publish(self._control, LEAVING, self._control[LEAVING] - 1)
 
     def close(self) -> None:
         publish(self._control, STOP, 1)
@@ -142,7 +146,7 @@ def usable_cpus() -> set[int]:
 
 def compile_pacer() -> None:
     if libc.tuned():
-        stopped = np.ones(3, np.int64)
+        stopped = np.ones(4, np.int64)
         pacer_loop.run(stopped, stopped, priority.new_governor(False), *pacer_loop.workspace(1))
     else:
         if libc.available():

@@ -9,13 +9,23 @@ from errno import EINVAL, EIO, EMSGSIZE
 import numpy as np
 
 from lrdstream.net import libc
-from lrdstream.net.clock import MILLISECOND
+from lrdstream.net.clock import MILLISECOND, NEVER
 from lrdstream.net.libc import MONOTONIC, REALTIME, sleep_until, time_on
 from lrdstream.net.memory import acquire, release, words_at
 from lrdstream.net.sending import icmp, outbox
-from lrdstream.net.sending.outbox import WORDS, next_due, read_icmp_errors, refused, settle, stage, wipe
+from lrdstream.net.sending.outbox import (
+    WORDS,
+    next_due,
+    prefetch_packet,
+    prefetch_words,
+    read_icmp_errors,
+    refused,
+    settle,
+    stage,
+    wipe,
+)
 from lrdstream.net.sending.priority import govern
-from lrdstream.numerics import Bytes, Ints, inlined, kernel
+from lrdstream.numerics import Bytes, Ints, inlined, kernel, packet_kernel
 
 SCAN = 10 * MILLISECOND
 SCAN_ROOM = 300_000  # a scan waits for a packet that is due this soon after it
@@ -25,11 +35,12 @@ RELAXED_GRID = 250_000  # relaxed flows wake together on this grid
 BATCH = 64  # messages a call
 PORTABLE_SEGMENTS, LONGEST_MESSAGE = 63, 65507
 BUFFER_BYTES = 2**18
-STOP, HEARTBEAT, USED = range(3)
+LOOK_EVERY = 16  # scans; between looks, an outbox is taken to be due when it last was
+STOP, HEARTBEAT, USED, LEAVING = range(4)
 
 
-def workspace(flows: int) -> tuple[Ints, Bytes, Ints, Ints, Ints, Ints]:
-    """Heap, packet buffer, sizes, messages, a timespec and room for ICMP errors, for `run`."""
+def workspace(flows: int) -> tuple[Ints, Ints, Bytes, Ints, Ints, Ints, Ints]:
+    """Wake times, heap, packet buffer, sizes, messages, a timespec and room for ICMP errors, for `run`."""
     # After each struct mmsghdr table come its iovecs, its control messages, and packet counts.
     messages = np.zeros((2 * BATCH, 8), np.int64)
     extras = messages[BATCH:]
@@ -38,7 +49,8 @@ def workspace(flows: int) -> tuple[Ints, Bytes, Ints, Ints, Ints, Ints]:
     messages[:BATCH, libc.CONTROL] = starts + 8 * _CONTROL
     extras[:, _CONTROL], extras[:, _CONTROL + 1] = 18, libc.UDP_SEGMENT << 32 | libc.SOL_UDP
     heap, sizes = np.zeros((flows + 1, 2), np.int64), np.zeros(16 * outbox.SEGMENTS, np.int64)
-    return heap, np.zeros(BUFFER_BYTES, np.uint8), sizes, messages, np.zeros(2, np.int64), icmp.scratch()
+    wakes, buffer = np.zeros(flows, np.int64), np.zeros(BUFFER_BYTES, np.uint8)
+    return wakes, heap, buffer, sizes, messages, np.zeros(2, np.int64), icmp.scratch()
 
 
 _BASE, _LENGTH, _CONTROL, _SEGMENT_SIZE, _PACKETS = 0, 1, 2, 4, 5
@@ -49,6 +61,7 @@ def run(
     control: Ints,
     table: Ints,
     governor: Ints,
+    wakes: Ints,
     heap: Ints,
     buffer: Bytes,
     sizes: Ints,
@@ -56,30 +69,38 @@ def run(
     spec: Ints,
     scratch: Ints,
 ) -> None:
-    spin = MOST_SPIN
+    spin, scans = MOST_SPIN, 0
     while not acquire(control, STOP):
         now = time_on(MONOTONIC, spec)
         if control[HEARTBEAT] == 0:
             libc.prctl(libc.PR_SET_TIMERSLACK, 1, 0, 0, 0)
         release(control, HEARTBEAT, now)
         govern(governor, now)
-        next_scan = now + SCAN
-        held = 0
+        next_scan, held, scans, leaving = now + SCAN, 0, scans + 1, acquire(control, LEAVING)
         for place in range(acquire(control, USED)):
-            address = acquire(table, place)
+            wake, address = wakes[place], acquire(table, place)
             if address == 0:
                 continue
-            words = words_at(address, WORDS)
-            if acquire(words, outbox.STATE) != outbox.RUNNING:
-                release(table, place, 0)
-                release(words, outbox.STATE, outbox.RELEASED)
-            elif next_due(words) < next_scan + SCAN_ROOM:
-                held = _push(heap, held, _wake_time(words, now), address)
+            if wake == 0 or leaving or (place + scans) % LOOK_EVERY == 0:
+                words = words_at(address, WORDS)
+                if acquire(words, outbox.STATE) != outbox.RUNNING:
+                    wakes[place] = 0
+                    release(table, place, 0)
+                    release(words, outbox.STATE, outbox.RELEASED)
+                    continue
+                wake = _note_wake(wakes, place, words, now)
+            if wake < next_scan + SCAN_ROOM:
+                held = _push(heap, held, max(wake, now), place)
 
         while held > 0 and now < next_scan:
-            wake, address = heap[0, 0], heap[0, 1]
+            wake, place = heap[0, 0], heap[0, 1]
             held = _pop(heap, held)
-            words = words_at(address, WORDS)
+            words = words_at(table[place], WORDS)
+            # Of thousands of outboxes none is in the cache, so those that come next are fetched meanwhile.
+            for following in range(1, min(held, 3)):
+                prefetch_words(table[heap[following, 1]])
+            if held:
+                prefetch_packet(words_at(table[heap[0, 1]], WORDS))
             early = spin if words[outbox.PRECISE] else 0
             while now < wake:
                 sleeping = now < wake - early
@@ -95,18 +116,20 @@ def run(
             _send(words, now, time_on(REALTIME, spec), buffer, sizes, messages)
             read_icmp_errors(words, scratch)
             now = time_on(MONOTONIC, spec)
-            if next_due(words) < next_scan + SCAN_ROOM:
-                held = _push(heap, held, _wake_time(words, now), address)
+            wake = _note_wake(wakes, place, words, now)
+            if wake < next_scan + SCAN_ROOM:
+                held = _push(heap, held, wake, place)
         if now < next_scan:
             sleep_until(next_scan, spec)
 
 
-@kernel
-def _wake_time(words: Ints, now: int) -> int:
+@packet_kernel
+def _note_wake(wakes: Ints, place: int, words: Ints, now: int) -> int:
+    """When to serve it next. That is kept if it is the time of a queued packet."""
     due = next_due(words)
-    if due <= now:
-        return now
-    return due if words[outbox.PRECISE] else due + -due % RELAXED_GRID
+    wake = now if due <= now else due if words[outbox.PRECISE] or due == NEVER else due + -due % RELAXED_GRID
+    wakes[place] = 0 if words[outbox.UNPACED] or due == NEVER else wake
+    return wake
 
 
 @kernel
@@ -143,13 +166,13 @@ def _send(words: Ints, now: int, wall: int, buffer: Bytes, sizes: Ints, messages
 
 
 @inlined
-def _push(heap: Ints, held: int, wake: int, address: int) -> int:
+def _push(heap: Ints, held: int, wake: int, flow: int) -> int:
     place = held
     while place > 0 and heap[(place - 1) // 2, 0] > wake:
         parent = (place - 1) // 2
         heap[place, 0], heap[place, 1] = heap[parent, 0], heap[parent, 1]
         place = parent
-    heap[place, 0], heap[place, 1] = wake, address
+    heap[place, 0], heap[place, 1] = wake, flow
     return held + 1
 
 
@@ -160,7 +183,7 @@ def _pop(heap: Ints, held: int) -> int:
     while child < held:
         if child + 1 < held and heap[child + 1, 0] < heap[child, 0]:
             child += 1
-        if heap[child, 0] >= heap[held, 0]:
+        if heap[child, 0] > heap[held, 0]:
             break
         heap[place, 0], heap[place, 1] = heap[child, 0], heap[child, 1]
         place, child = child, 2 * child + 1

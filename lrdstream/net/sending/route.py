@@ -1,6 +1,7 @@
 """Which way this host would send now. A connected socket keeps the way that it was given."""
 
 import socket
+import threading
 from typing import NamedTuple
 
 from lrdstream.net import clock
@@ -27,6 +28,22 @@ def route_to(settings: StreamSettings, to: Endpoint) -> Route:
         probe.connect(to.current_address)
         named = (name for name in (settings.device, to.zone) if name)
         return Route(probe.getsockname()[0], tuple(map(socket.if_nametoindex, named)))
+
+
+class RecentRoutes(threading.local):
+    """Flows that go the same way share one look at it. A thread may have a network namespace of its own."""
+
+    def __init__(self) -> None:
+        self._found: dict[object, Route] = {}
+        self._until = 0
+
+    def to(self, settings: StreamSettings, to: Endpoint) -> Route:
+        if (now := clock.now()) >= self._until:
+            self._found, self._until = {}, now + CHECK_EVERY // 5
+        key = settings.device, settings.bind and settings.bind.host, to.zone, to.current_address
+        if key not in self._found:
+            self._found[key] = route_to(settings, to)
+        return self._found[key]
 
 
 def is_local(family: socket.AddressFamily, address: tuple[str, int]) -> bool:

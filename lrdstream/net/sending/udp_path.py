@@ -21,9 +21,9 @@ from lrdstream.errors import HostError
 from lrdstream.net import clock, libc
 from lrdstream.net.calls import Caller
 from lrdstream.net.sending import icmp
-from lrdstream.net.sending.route import CHECK_EVERY, Route, route_to
+from lrdstream.net.sending.route import CHECK_EVERY, RecentRoutes, Route, route_to
 from lrdstream.net.socket_options import bind_to_device, grow_buffer
-from lrdstream.net.sockets import Endpoint, path_mtu, udp_socket
+from lrdstream.net.sockets import Endpoint, no_socket, path_mtu, udp_socket
 from lrdstream.traffic.address import HostPort
 from lrdstream.traffic.settings import StreamSettings
 
@@ -36,7 +36,7 @@ class _Scratch(threading.local):
         self.words = icmp.scratch()
 
 
-_SCRATCH = _Scratch()
+_SCRATCH, _ROUTES = _Scratch(), RecentRoutes()
 
 
 class UdpPath:
@@ -100,7 +100,7 @@ class UdpPath:
 
     def _look_at_route(self, reopen: bool) -> None:
         try:
-            route, self.no_route = route_to(self._settings, self._to), None
+            route, self.no_route = (_ROUTES.to if reopen else route_to)(self._settings, self._to), None
             if reopen and route != self._route:
                 self._reopen()
             self._route = route
@@ -134,7 +134,7 @@ class UdpPath:
                     if not self.no_route:
                         twin.connect(sock.getpeername())
             except OSError as error:
-                raise HostError(f"to = {settings.to}: no socket could be opened ({error.strerror})") from None
+                raise no_socket(settings, error) from None
             _share_port(bool(self._settings.bind and self._settings.bind.port), sock, twin)
             undo.pop_all()
         return sock, twin

@@ -39,3 +39,18 @@ def test_a_long_freeze_is_skipped_but_for_100_ms():
     left = play(due, (START + SECOND, START + 4 * SECOND))
     assert np.flatnonzero(left == outbox.SKIPPED).tolist() == list(range(1000, 3900))
     assert (left - due).max() <= 100 * MILLISECOND
+
+
+def test_withdrawn_packets_are_neither_sent_nor_counted_nor_promised():
+    box, due = Outbox(wire.NATIVE), START + np.arange(10) * 1000
+    old, new = (np.array([times, np.full(10, 64), np.zeros(10)], np.int64) for times in (due, due + 4000))
+    box.put(old)
+    box.begin(0, NEVER)
+    box.withdraw_from(due[4])
+    box.put(new)
+    box.announce_total(box.queued)
+    buffer, sizes = np.zeros(2**16, np.uint8), np.zeros(64, np.int64)
+    while box.next_due() != NEVER:
+        box.settle(box.stage(START + MILLISECOND, 0, buffer, sizes), START + MILLISECOND)
+        assert box.announced == wire.UNKNOWN
+    assert box.sent == 14 and (old[2, 4:] == outbox.PAUSED).all() and (new[2] > 0).all()
