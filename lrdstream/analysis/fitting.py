@@ -27,7 +27,7 @@ from lrdstream.traces.trace import Packets, Trace
 from lrdstream.traffic.plan import Plan
 from lrdstream.traffic.schedule import Cycle
 from lrdstream.traffic.series import Series
-from lrdstream.traffic.settings import SMALLEST_PAYLOAD, StreamSettings
+from lrdstream.traffic.settings import SMALLEST_PAYLOAD, StreamSettings, is_service
 from lrdstream.traffic.sizes import LARGEST, Sizes
 from lrdstream.traffic.units import LONGEST_DURATION, Unit, format_duration, parse_duration
 
@@ -82,9 +82,8 @@ def fit(
         if filling and key in keys
     }
     warnings = (trace.warnings if unit else trace.doubts) + _check(trace, keys)
-    base = StreamSettings.parse(
-        {"model": model, "size": _sizes(trace.packets, overhead)} | keys | {"slot": "1ms"}
-    )
+    sizes = {} if is_service(keys.get("to")) else {"size": _sizes(trace.packets, overhead)}
+    base = StreamSettings.parse({"model": model} | sizes | keys | {"slot": "1ms"})
     step = trace.step or parse_duration(keys.get("slot", "1ms"))
     if trace.step and "slot" in keys and parse_duration(keys["slot"]) != step:
         raise InputError(

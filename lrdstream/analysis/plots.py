@@ -140,5 +140,6 @@ def draw_queue(figure: "Figure", study: QueueStudy) -> None:
     for axes, x, y in ((tail, "backlog", "share of the time above it"), (losses, "buffer", "share lost")):
         axes.set(ylim=(min(1 / len(study.own.backlogs), study.loss_target / 2), 1.2), xlim=levels[[0, -1]])
         axes.set(xscale="log", yscale="log", ylabel=y)
-        axes.set_xlabel(f"{x} ({study.trace.label or 'in the unit of the trace'})", parse_math=False)
+        unit = f"1 = {study.trace.amount}" if study.trace.amount else study.trace.label
+        axes.set_xlabel(f"{x} ({unit or 'in the unit of the trace'})", parse_math=False)
         axes.legend(frameon=False)

@@ -123,6 +123,7 @@ class QueueStudy:
                 "overflow": self.norros.overflow(capacity, buffers).tolist(),
             }
         )
+        rates = f"the values are rates, so each 1 of a backlog or a buffer is {self.trace.amount}"
         return {
             "points": len(self.own.arrivals),
             "bin_seconds": self.trace.step,
@@ -135,7 +136,7 @@ class QueueStudy:
             **self.own.figures(buffers, self.loss_target, self.buffer),
             "poisson": self.poisson.figures(buffers, self.loss_target, self.buffer),
             "norros": norros,
-            "warnings": self.trace.doubts,
+            "warnings": self.trace.doubts + [rates] * bool(self.trace.amount),
         }
 
 

@@ -69,7 +69,7 @@ def fit_spectrum(series: Floats, cycle: Floats, progress: Callable[[float], None
                 judge(variant, cost + 0.02)
         if best()[0] == before:
             break
-    return best()[1]
+    return {"skew": 0.0} | best()[1]
 
 
 def _variants(params: dict[str, Any]) -> Iterator[dict[str, Any]]:
@@ -104,7 +104,7 @@ def _candidate(series: Floats, cycle: Floats, knots: int, spiky: bool) -> dict[s
     if knots:
         plain = series / level
         places = np.arange(len(series)) * knots / len(series)
-        nearest = np.round(places).astype(int) % knots
+        nearest = np.minimum(np.round(places).astype(int), knots - 1)  # the end says nothing of the start
         capped = np.minimum(series, level * _spike_floor(plain)) if spiky else series
         swings = np.bincount(nearest, capped, knots) / np.bincount(nearest, level, knots)
         swings = _rounded(np.maximum(swings / max(swings.mean(), 1e-300), 0.02), 3)

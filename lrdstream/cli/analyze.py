@@ -56,7 +56,8 @@ def _lines(report: SurveyReport) -> Iterator[str]:
         return f"{found['hurst']:.3f}  (95%: {found['low']:.3f} to {found['high']:.3f})  over {over}"
 
     if "packets" in report:
-        yield f"{report['packets']:,} packets, {report['bytes']:,} bytes, over {report['seconds']:.4g} s"
+        what = f"packets, {report['bytes']:,} bytes" if report["bytes"] or not report["packets"] else "events"
+        yield f"{report['packets']:,} {what}, over {report['seconds']:.4g} s"
     if report["method"]:
         yield f"\nH = {figures(report)}, by the {report['method']} method"
     if report["burstiness"] is not None:

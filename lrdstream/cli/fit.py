@@ -60,7 +60,9 @@ def command(path: str, target: Path, model: str, plot: Path | None, as_json: boo
 
     in_bits = output.bits(settings.rate.bytes_per_second(settings.sizes.mean))
     rate = f"{format_si(settings.rate.value, 'pps')}, {in_bits}"
+    rate = f"{settings.rate.value:.4g} requests a second" if settings.unit == "requests" else rate
     lines = [traces.heading(path, trace), f"rate: {rate}"]
+    lines += ["the table is at the trace's own rate and speed"] * bool(flags["speed"] or flags["scale"])
     lines += [f"cycle: every {format_duration(settings.cycle.period, 4)}"] if settings.cycle else []
     lines += [f"assumed: {fitted.assumed}"] if fitted.assumed else []
     lines.append(f"\n{'':<22}{'trace':>12}{model:>16}   median, and range, of {fitted.seeds} seeds")

@@ -10,7 +10,7 @@ from pydantic_core import PydanticUndefined
 
 from lrdstream.errors import InputError, suggest
 from lrdstream.schema import Schema
-from lrdstream.traffic.settings import Measured, StreamSettings
+from lrdstream.traffic.settings import Measured, StreamSettings, is_service
 from lrdstream.traffic.units import parse_duration
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -136,6 +136,8 @@ def stream_settings(flags: dict[str, Any]) -> StreamSettings:
     base = _stream_in(path, name).given() if path else {}
     if str(keys.get("model", base.get("model"))).lower() != str(base.get("model")).lower():
         base.pop("params", None)
+    if is_service(keys.get("to")):  # a fit to packets or to a log gives its timing, and no sizes
+        base.pop("size", None)
     if "params" in keys:
         keys["params"] = base.get("params", {}) | pairs(keys["params"])
     return StreamSettings.parse(base | keys)

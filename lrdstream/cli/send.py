@@ -28,18 +28,20 @@ class _Send(options.GroupedCommand):
 
 
 @click.command("send", cls=_Send)
-@click.argument("url")
+@click.argument("url", required=False)
 @options.flags_of(StreamSettings, leave_out={"to"})
 @options.flags_of(PacerSettings)
 @options.config_flags
 @options.watching_flags
 @options.json_flag
 def command(
-    url: str, interval: str, log_path: Path | None, page_path: Path | None, as_json: bool, **flags: Any
+    url: str | None, interval: str, log_path: Path | None, page_path: Path | None, as_json: bool, **flags: Any
 ) -> None:
-    """Send one stream to URL (udp://, tcp://, ws://, wss://, http:// or https://)."""
+    """Send one stream to URL (udp://, tcp://, ws://, wss://, http:// or https://), or where --config says."""
     pacing = PacerSettings.parse(options.given({key: flags.pop(key) for key in PacerSettings.model_fields}))
     settings = options.stream_settings(flags | {"to": url}).changed(paused=None)
+    if not settings.to:
+        raise click.UsageError("Missing argument 'URL', such as udp://127.0.0.1:5001.")
     name, beat = flags["stream"] or "send", options.interval_of(interval)
     if log_path and (settings.direction == "forward" or settings.is_answered):
         raise InputError(

@@ -118,7 +118,7 @@ class Stream:
             if run.reverse:
                 run.reverse.start(earliest - START_DELAY)
         elif self._run and not old.same_as(self.settings, but={"paused"}):
-            self._run.switch(self.plan)
+            self._run.switch(self.plan, clock.now())
         self._follow_pause()
 
     def pause(self, paused: bool) -> None:

@@ -84,11 +84,8 @@ class Binner:
     def _too_fine(self, bins: int, fewest: int) -> bool:
         """A chosen width has to hold some packets, and be no finer than their clock."""
         timed = self._packets.count - self._untimed
-        return (
-            not self._fixed
-            and bins > fewest
-            and (timed < SPARSE * bins or self._width < min(self._grain, 10**9) > 10**6)
-        )
+        coarse_clock = max(bins, timed) > fewest and self._width < min(self._grain, 10**9) > 10**6
+        return not self._fixed and (coarse_clock or (bins > fewest and timed < SPARSE * bins))
 
     def _cover(self, earliest: int, latest: int) -> None:
         while True:

@@ -16,6 +16,7 @@ from lrdstream.traces.source import Source
 from lrdstream.traces.trace import Trace
 
 _WORKBOOK, _TAR = b"\xd0\xcf\x11\xe0", b"ustar"
+_WRAP = 2**32  # of SNMP's Counter32
 
 
 def read_trace(
@@ -56,11 +57,21 @@ def _read(source: Source, options: ReadOptions) -> Trace:
 
 
 def _difference(trace: Trace) -> None:
-    steps = np.diff(trace.values)
-    resets = steps < 0
-    if 0 < resets.sum() <= len(steps) // 200 and trace.values.min() >= 0:
-        steps[resets] = np.median(steps)
-        trace.warnings.append(
-            f"the counter was reset {resets.sum()} time(s); those steps count as the median"
-        )
+    values, steps = trace.values, np.diff(trace.values)
+    falls = steps < 0
+    if falls.any() and falls.mean() < 0.5 and values.min() >= 0:
+        largest = steps.max()
+        wraps = falls & (steps + _WRAP <= 2 * largest) & (values.max() < _WRAP) & (steps < -largest / 2)
+        steps[wraps] += _WRAP
+        resets = falls & ~wraps
+        # Many falls are resets only if each is back to nearly nothing, as those of a random walk are not.
+        rare = resets.sum() <= len(steps) // 200
+        cleared = resets.mean() < 0.1 and (values[1:][resets] <= largest).all()
+        if wraps.any():
+            trace.warnings.append(f"the counter wrapped at 2^32 {wraps.sum()} time(s), which is allowed for")
+        if resets.any() and (rare or cleared):
+            steps[resets] = np.median(steps)
+            trace.warnings.append(
+                f"the counter was reset {resets.sum()} time(s); those steps count as the median"
+            )
     trace.values = steps

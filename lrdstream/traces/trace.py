@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from lrdstream.numerics import Floats, Ints
-from lrdstream.traffic.units import Unit
+from lrdstream.traffic.units import Unit, format_si
 
 MOST_POINTS = 2**26
 LONGEST_PACKET = 2**16  # longer ones share the last cell of the histogram
@@ -37,4 +37,12 @@ class Trace:
     def doubts(self) -> list[str]:
         """Its warnings, and one if its unit has to be guessed."""
         guess = "nothing says what the values count, so they are taken as packets; --unit says otherwise"
-        return self.warnings + [guess] * bool(self.from_file and not self.unit)
+        return self.warnings + [guess] * bool(self.from_file and (not self.unit or self.unit.is_vague))
+
+    @property
+    def amount(self) -> str | None:
+        """For a trace of rates, what one of its unit comes to in a step, such as "37.5 kB"."""
+        if not (self.unit and self.unit.is_rate and self.step):
+            return None
+        each = self.unit.factor * self.step
+        return f"{each:.4g} packets" if self.unit.counted else format_si(each, "B")

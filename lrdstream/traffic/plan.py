@@ -82,13 +82,12 @@ class Plan:
             1e3 if self.unpaced else self.bytes_per_second / self.size_cycle.mean * settings.slot
         )
         self.busiest = settings.highest_rate / self.size_cycle.mean  # packets a second
-        if (
-            settings.is_answered
-            and not self.unpaced
-            and self.busiest * max(settings.slot, 1e-3) > MOST_ANSWERED_A_SLOT
-        ):
+        # The sizes of transfers are drawn for a whole block of slots at once.
+        span = max(settings.slot, 1e-3) if settings.emit == "transfers" else 1e-3
+        if settings.is_answered and not self.unpaced and self.busiest * span > MOST_ANSWERED_A_SLOT:
             raise InputError(
-                f"rate = {settings.rate}: that is too many {settings.unit}, or too long a slot for them"
+                f"rate = {settings.rate}: that is too many {settings.unit}; the limit is "
+                f"{MOST_ANSWERED_A_SLOT:,} in {format_duration(span)}" + ", so shorten slot" * (span > 1e-3)
             )
         self._kind = kind = model_class(settings.model)
         params = self._params(1.0)

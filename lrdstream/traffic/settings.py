@@ -184,11 +184,7 @@ class StreamSettings(Measured):
     @model_validator(mode="before")
     @classmethod
     def _be_gentle_with_services(cls, given: Any) -> Any:
-        if (
-            isinstance(given, Mapping)
-            and "rate" not in given
-            and re.match(r"(?i)\s*https?:", str(given.get("to")))
-        ):
+        if isinstance(given, Mapping) and "rate" not in given and is_service(given.get("to")):
             return {**given, "rate": GENTLE_RATE}
         return given
 
@@ -371,6 +367,10 @@ class StreamSettings(Measured):
         if slots * self.slot > LONGEST_DURATION:
             raise InputError(f"slots = {slots}: must last less than 50 years")
         return self.changed(duration=format_duration(slots * self.slot))
+
+
+def is_service(to: object) -> bool:
+    return bool(re.match(r"(?i)\s*https?:", str(to)))
 
 
 @functools.cache

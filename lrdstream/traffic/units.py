@@ -33,7 +33,7 @@ _LONG_PREFIXES = {
 _UNIT = re.compile(
     rf"(?:(?P<long>(?i:{'|'.join(_LONG_PREFIXES)}))|(?P<prefix>[kKmMgGtT]i?))?\s*"
     r"(?:(?P<bytes>B|(?i:bytes?|octets?))|(?P<bits>b|(?i:bits?))"
-    r"|(?P<count>(?i:p|r|q|pkts?|packets?|frames?|reqs?|requests?|queries|events?|transfers?|ops?|counts?)))?"
+    r"|(?P<count>(?i:p|r|q|pkts?|pck|packets?|frames?|reqs?|requests?|queries|events?|transfers?|ops?|counts?)))?"
     r"(?P<per>(?i:ps|(?:\s*/\s*|[ _]per[ _])(?P<time>s|sec|second|min|minute|h|hour)))?"
 )
 LONGEST_DURATION = 50 * 365 * 86400
@@ -110,16 +110,26 @@ class Unit:
 
     @classmethod
     def named_in(cls, label: str) -> "Unit | None":
-        """In a column's name, such as "Inbound (Mbit/s)" or "rx_bytes_per_second"."""
-        words = re.findall(r"[A-Za-z]+|/", re.sub(r"(?<=[A-Za-z][a-z])(?=[A-Z][a-z]{2})", " ", label[:200]))
+        """In a column's name, such as "Inbound (Mbit/s)", "rxkB/s" or "Bytes Received/sec"."""
+        spaced = re.sub(r"(?<=[A-Za-z][a-z])(?=[A-Z][a-z]{2})|(?<=\b[rt]x)(?=[A-Za-z])", " ", label[:200])
+        words, found = re.findall(r"[A-Za-z]+|/", spaced), []
         spans = [words[start : start + length] for length in (4, 3, 2, 1) for start in range(len(words))]
         for text in sorted((" ".join(span).replace(" / ", "/") for span in spans), key=len, reverse=True):
             with contextlib.suppress(ValueError):
                 if len(text) > 1 or re.search(r"[(\[]B[)\]]", label):
-                    unit = cls.parse(text)
-                    rate = not unit.is_rate and any(word.lower() == "rate" for word in words)
-                    return cls.parse(f"{text}/s") if rate else unit
-        return None
+                    found.append(cls.parse(re.sub(r"(?i)^per ", "/", text)))
+        # What is counted and the time that it is counted in may stand apart.
+        what = next((unit for unit in found if not unit.is_vague), None)
+        per = next((unit.text.replace(" ", "") for unit in found if unit.is_vague), None)
+        per = per or ("/s" if any(word.lower() == "rate" for word in words) else None)
+        if what and (what.is_rate or not per):
+            return what
+        return cls.parse(f"{what or ''}{per}") if per and found else None
+
+    @property
+    def is_vague(self) -> bool:
+        """It does not say what is counted."""
+        return self.text.startswith("/")
 
     def __str__(self) -> str:
         return self.text

@@ -1,4 +1,5 @@
 import json
+import re
 import socket
 import subprocess
 import urllib.parse
@@ -55,7 +56,9 @@ def test_prometheus_scrapes_it_and_every_grafana_query_has_data(demo, tmp_path):
             "stream": {"markov", "onoff"},
         }
         for query, _ in panel_queries():
-            assert bool(prometheus.query(query)) == ("lrdstream_fleet_" not in query), query
+            # The fleet's test has these: the demo has no fleet, and sends no requests.
+            absent = re.search("lrdstream_(fleet|latency|requests|transfers)_", query)
+            assert bool(prometheus.query(query)) == (not absent), query
 
 
 def test_the_alert_rules_pass_their_tests():

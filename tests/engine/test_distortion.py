@@ -46,7 +46,7 @@ def test_only_a_stalling_host_moves_h(host):
     for tick in range(120):
         run.service(run.origin + tick * 100 * MILLISECOND, 350 * MILLISECOND)
         if tick == 50:
-            run.switch(prepared.plan)
+            run.switch(prepared.plan, run.origin + tick * 100 * MILLISECOND)
     if host is Punctual:
         assert (planned.hurst(), planned.burstiness()) == (left.hurst(), left.burstiness())
         assert distortion(planned, left, True) is None

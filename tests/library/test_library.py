@@ -118,7 +118,8 @@ def test_the_awaitable_forms_and_their_cancellation():
 
 def test_ctrl_c_stops_it_and_nothing_is_printed():
     program = """
-import sys, threading, lrdstream
+import signal, sys, threading, lrdstream
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it
 with lrdstream.receive("udp://127.0.0.1:0") as gone:
     pass
 lrdstream.send(gone.url, duration="300ms", wire="mgen", size="imix")  # errors, and a warning

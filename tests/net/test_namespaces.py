@@ -97,7 +97,7 @@ def test_offload_that_the_path_refuses_loses_nothing(net):
 def test_the_guide_s_experiment():
     require("ip", "tc", root=True)
     env = {"LRDSTREAM": shlex.join(LRDSTREAM), "DURATION": "6s", "FLAGS": "--json"}
-    env |= {"HURSTS": "0.9", "BURSTINESSES": "0.34"}
+    env |= {"HURSTS": "0.6", "BURSTINESSES": "0.6"}  # at a high H, so short a run may hold no burst
     with Process("bash", ROOT / "benchmarks/bottleneck.sh", env=env) as script:
         reports = [json.loads(line) for line in script.finish().stdout.splitlines() if line.startswith("{")]
     poisson, bursty = (report["flows"][0] for report in reports)

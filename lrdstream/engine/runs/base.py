@@ -110,7 +110,7 @@ class Run(ABC):
         """Book what has happened, and queue what is due within `lead`."""
 
     @abstractmethod
-    def switch(self, plan: Plan) -> None:
+    def switch(self, plan: Plan, now: int) -> None:
         """Follow a plan with the same transport, from a slot that begins within a second, if one does."""
 
     @abstractmethod

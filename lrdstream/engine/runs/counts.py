@@ -34,7 +34,7 @@ class CountsRun(Run):
     def _lay_out(self) -> None:
         self._series = Series(self.plan, self.epoch)
 
-    def switch(self, plan: Plan) -> None:
+    def switch(self, plan: Plan, now: int) -> None:
         self.plan = plan
         self._series.switch(plan)
 

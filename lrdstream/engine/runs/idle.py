@@ -20,7 +20,7 @@ class IdleRun(Run):
     def service(self, now: int, lead: int) -> None:
         """Nothing is due."""
 
-    def switch(self, plan: Plan) -> None:
+    def switch(self, plan: Plan, now: int) -> None:
         self.plan = plan
 
     def _jump(self, failed: Run, slot: int) -> None:

@@ -69,9 +69,9 @@ class PacketRun(Run):
                     packetizer.skip(self.slot_at(now))
         self.paused = paused
 
-    def switch(self, plan: Plan) -> None:
+    def switch(self, plan: Plan, now: int) -> None:
         slot = max(packetizer.slot for packetizer in self._packetizers)
-        if slot > (soon := self.slot_at(clock.now() + SWITCH_WITHIN) + 1) and not plan.unpaced:
+        if slot > (soon := self.slot_at(now + SWITCH_WITHIN) + 1) and not plan.unpaced:
             slot = soon
             for sender in self.senders:
                 sender.outbox.withdraw_from(self.origin + slot * self.slot_ns)

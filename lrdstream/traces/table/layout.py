@@ -37,7 +37,14 @@ class Layout:
 
     def unit(self, column: int) -> Unit | None:
         in_row = self.units[column] if column < len(self.units) else ""
-        return self.cell_unit(column) or Unit.named_in(in_row) or Unit.named_in(self.name(column))
+        named = Unit.named_in(in_row) or Unit.named_in(self.name(column))
+        return self.cell_unit(column) or named or self._unit_in_own_column()
+
+    def _unit_in_own_column(self) -> Unit | None:
+        """As CloudWatch exports it."""
+        columns = (cells for index, cells in enumerate(self.sample) if self.name(index).lower() == "unit")
+        named = set(next(columns, ()))
+        return Unit.named_in(named.pop()) if len(named) == 1 else None
 
     def decimal_mark(self, column: int, options: ReadOptions) -> str:
         if options.decimal:

@@ -21,6 +21,7 @@ from lrdstream.traces.trace import MOST_POINTS, Trace
 SAMPLE_LINES = 3000
 DAY = 86400
 _UNIT_IN_NAME = re.compile(r"(?:^|[ _(\[])(ms|us|μs|ns|min)[)\]]?$")
+_DAY_AND_MONTH = re.compile(r"(?<![\d./:-])\d\d?[./-]\d\d?[./-]\d\d")
 BATCH = 2**17
 _UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "μs": 1e-6, "ns": 1e-9, "min": 60.0}
 
@@ -41,7 +42,7 @@ def read_table(lines: Iterator[str], options: ReadOptions) -> Trace:
             else:
                 reader.is_series = True
     idle = {
-        "dates": not (columns.time and layout.kinds[columns.time[0]] == "time"),
+        "dates": not (columns.time and any(map(_DAY_AND_MONTH.search, layout.sample[columns.time[0]]))),
         "time_unit": not (columns.time and layout.kinds[columns.time[0]] == "number"),
         "gaps": bool(events),
     }
