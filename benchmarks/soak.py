@@ -107,7 +107,8 @@ def main() -> int:
             Process(*path.far.prefix, *LRDSTREAM, "receive", path.url, *flags, fresh=True)
         )
         far.wait_for("listening")
-        faults = Faults(path, soak.random, far)
+        faults = Faults(path, soak.random)
+        faults.may_freeze(far)
         command = [*LRDSTREAM, "run", str(soak.path), "--json"]
         daemon = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=stack.enter_context(log.open("w")))
         stack.callback(lambda: [each.kill() for each in (daemon, *soak.receivers.values())])

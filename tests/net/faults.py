@@ -6,19 +6,22 @@ OURS = "udp dport 5001"
 
 
 class Faults:
-    def __init__(self, path, rng, *freezable):
+    def __init__(self, path, rng):
+        """Before the traffic: a packet that comes while a qdisc is being attached is dropped uncounted."""
         self._path, self._rng, self._standing = path, rng, {}
         shapers = ((path.near, "eth0"), (path.router, "right"))
         for host, port in shapers:
             host.run(f"tc qdisc add dev {port} root tbf rate 100mbit burst 20000 limit 30000")
         self.kinds = [
             *((self._squeeze, *where) for where in shapers),
-            *((self._freeze, process) for process in freezable),
             (self._rule, OURS),
             (self._rule, f"{OURS} numgen random mod 10 lt 3"),
             (self._rule, OURS, "reject with icmpx admin-prohibited"),
             (self._move,),
         ]
+
+    def may_freeze(self, *processes):
+        self.kinds[2:2] = [(self._freeze, process) for process in processes]
 
     def toggle(self, kind):
         if kind in self._standing:

@@ -288,9 +288,9 @@ def test_iperf_s_report_is_awaited_behind_a_full_queue(path):
 
 @pytest.mark.parametrize("seed", [1, 2])
 def test_a_random_sequence_of_faults(path, seed):
-    rng = random.Random(seed)
+    faults = Faults(path, rng := random.Random(seed))
     with running(path, "--rate", "3000pps", far_flags=["--expire", "600ms", "--buffer", "200kB"]) as run:
-        faults = Faults(path, rng, run.near, run.far)
+        faults.may_freeze(run.near, run.far)
         for kind in rng.sample(faults.kinds * 2, 2 * len(faults.kinds)):
             faults.toggle(kind)
             time.sleep(rng.uniform(0.1, 0.6))
