@@ -1,5 +1,7 @@
 """Monitoring exports, whose units and counters are easy to misread."""
 
+import json
+
 import numpy as np
 import pytest
 
@@ -79,3 +81,9 @@ def test_a_fit_to_a_log_or_to_long_steps_can_be_sent_as_requests(tmp_path):
     assert "153 requests a second" in cli("fit", minutes, "-o", config, "--to", url).stdout
     cli("fit", log, "-o", config)
     assert "requests to" in cli("send", url, "--config", config, "--duration=1s", check=1).stderr
+
+
+def test_a_range_query_is_known_whatever_the_order_of_its_keys(tmp_path):
+    series = {"values": [[1.7e9 + 15 * n, str(n)] for n in range(5000)], "metric": {}}
+    (path := tmp_path / "q").write_text(json.dumps({"data": {"result": [series], "resultType": "matrix"}}))
+    assert lrdstream.read_trace(path).values.tolist() == list(range(5000))

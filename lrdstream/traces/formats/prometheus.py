@@ -16,7 +16,11 @@ TAKES = ("bin", "column", "gaps", "unit")
 
 
 def recognises(start: bytes) -> bool:
-    return bool(re.match(r'\{.*("resultType"|"errorType"|"metric"\s*:)', opening(start), re.DOTALL))
+    return bool(
+        re.match(
+            r'\{.*("resultType"|"errorType"|"metric"\s*:|"values"\s*:\s*\[\s*\[)', opening(start), re.DOTALL
+        )
+    )
 
 
 def read(source: Source, options: ReadOptions) -> Trace:
