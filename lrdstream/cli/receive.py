@@ -45,7 +45,7 @@ def command(
     from lrdstream.engine.limits import LimitSettings, StreamLimits
 
     output.announce_compiling()
-    engine, page = Engine(own_intervals=False), page_path and ReportPage(page_path)
+    engine, page = Engine(own_intervals=False, own_process=True), page_path and ReportPage(page_path)
     engine.server.limits = StreamLimits(LimitSettings.parse(limits), {})
 
     async def receive() -> None:

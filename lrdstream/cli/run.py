@@ -29,7 +29,7 @@ def command(path: Path | None, listen: str | None, as_json: bool) -> None:
         log.warning("hosts: only `lrdstream fleet run` reads this key; here everything runs on this machine")
     output.announce_compiling()
     with located("pacer."):
-        engine = Engine(config.pacer)
+        engine = Engine(config.pacer, own_process=True)
     run_until_signal(serve(config, engine, read))
     streams = [stream.report() for stream in engine.streams.values()]
     receivers = engine.receiver_reports(retired=True)

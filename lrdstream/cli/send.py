@@ -54,17 +54,18 @@ def command(
     from lrdstream.traffic.outlook import outlook
 
     output.announce_compiling()
-    engine, page = Engine(pacing, own_intervals=False), page_path and ReportPage(page_path)
+    engine, page = Engine(pacing, own_intervals=False, own_process=True), page_path and ReportPage(page_path)
 
     async def send() -> None:
         async with engine:
             batch = await engine.prepare({name: settings}, {}, named=False)
-            ahead, log = outlook(batch.streams[name].plan), log_path and PacketLog(log_path)
+            plan, log = batch.streams[name].plan, log_path and PacketLog(log_path)
+            intent = "\n".join(summaries.plan_lines(name, plan, outlook(plan)))
             await engine.apply(batch)
             stream = engine.streams[name]
             if log and stream.reverse:
                 stream.reverse.receiver.table.on_records = log.add
-            output.note("\n".join(summaries.plan_lines(name, stream.plan, ahead)))
+            output.note(intent)
             stream.close_interval()
             async for _ in every(beat, until=lambda: stream.state == "finished"):
                 stream.service(clock.now(), 0)

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import Self
@@ -36,9 +37,11 @@ SAMPLES_A_SECOND = 100  # points of trend, over all streams
 
 
 class Engine:
-    def __init__(self, pacing: PacerSettings | None = None, own_intervals: bool = True) -> None:
+    def __init__(
+        self, pacing: PacerSettings | None = None, own_intervals: bool = True, own_process: bool = False
+    ) -> None:
         """Without `own_intervals`, of about a second, the user closes those of its streams and receivers."""
-        self._own_intervals = own_intervals
+        self._own_intervals, self._may_freeze = own_intervals, own_process
         self.streams: dict[str, Stream] = {}
         self.receivers: dict[str, Receiver] = {}
         self.pacers = Pacers(pacing)
@@ -93,6 +96,9 @@ class Engine:
         not_before: float = 0.0,
     ) -> None:
         """Make all of these changes or, on bad input, none. `not_before` is a Unix time for new runs."""
+        if self._may_freeze:  # going over the compiler's objects, a full collection would stall TCP for 80 ms
+            self._may_freeze = False
+            gc.freeze()
         leaving = [name for name in {*batch.receivers, *drop_receivers} if name in self.receivers]
         async with contextlib.AsyncExitStack() as undo:
             streams: list[tuple[Stream, Run | None]] = []
@@ -124,10 +130,11 @@ class Engine:
             await receiver.start()
         await asyncio.gather(*(run.ready() for _, run in streams if run))
         among = len(self.streams.keys() | batch.streams.keys())
-        for stream, run in streams:
+        for index, (stream, run) in enumerate(streams):
             self.streams[stream.name] = stream
             await stream.follow(batch.streams[stream.name], run, not_before)
-            stream.service(clock.now(), self._interval(stream, among))  # to last while the others start
+            # Enough to last while the others start, and unequal, so that they are not all due again at once.
+            stream.service(clock.now(), self._interval(stream, among) * (10 - index % 8) // 10)
             await asyncio.sleep(0)
 
     async def _bind(

@@ -41,9 +41,7 @@ class PlannedCounts:
         return taken
 
     def _keep(self, blocks: list[Ints]) -> None:
-        self._blocks, self._kept = deque(), 0
-        for busy in blocks:
-            self.add(busy)
+        self._blocks, self._kept = deque(blocks), sum(map(len, blocks)) + BLOCK_COST * len(blocks)
 
 
 @kernel

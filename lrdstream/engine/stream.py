@@ -30,6 +30,7 @@ from lrdstream.traffic.plan import Plan
 from lrdstream.traffic.settings import TRANSPORT_KEYS, StreamSettings
 
 START_DELAY = 25 * clock.MILLISECOND  # time for the pacer to find the first packets
+DELAY_A_FLOW = clock.MILLISECOND  # to start its model and queue them
 LEAD = 250 * clock.MILLISECOND  # queued beyond the next service, at least, to ride out a busy event loop
 FIRST_BACKOFF, LONGEST_BACKOFF = 0.5, 60.0
 NEED_A_NEW_RUN = TRANSPORT_KEYS - {"expect"} | {"slot", "duration", "count", "exact_rate", "start", "flows"}
@@ -113,7 +114,9 @@ class Stream:
             self._earlier_seconds, self._run, self._ending, self._phase = self.seconds, run, None, "running"
             moment = max(time.time(), not_before)
             wait = moment + (self.settings.start.wait(moment) if self.settings.start else 0) - time.time()
-            earliest = clock.now() + max(round(wait * clock.SECOND), START_DELAY)
+            earliest = clock.now() + max(
+                round(wait * clock.SECOND), START_DELAY + (self.settings.flows - 1) * DELAY_A_FLOW
+            )
             run.begin(earliest)
             if run.reverse:
                 run.reverse.start(earliest - START_DELAY)

@@ -17,7 +17,7 @@ from lrdstream.numerics import Floats, Ints, inlined, kernel
 TICK_BITS = 16
 TICKS = 1 << TICK_BITS
 LONGEST = 2.0**61  # ticks; heavy tails would overflow without a cap
-_BATCH = 32
+_BATCH = 64
 
 
 class SemiMarkov(Model[P]):

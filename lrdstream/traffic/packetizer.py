@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from lrdstream.models.splitmix import advance, unit
-from lrdstream.numerics import Floats, Ints, kernel
+from lrdstream.numerics import Floats, Ints, inlined, kernel
 from lrdstream.traffic.size_cycle import SizeCycle
 
 BLOCK = 1024
@@ -42,6 +42,7 @@ class Packetizer:
         self.slot = first_slot  # the first slot that is not yet wholly handed out
         self._block_slot = first_slot - BLOCK
         self._work = np.full(BLOCK + 1, cycle.sizes[0] / 2)  # running total at each slot boundary
+        self._covered = np.zeros(BLOCK + 1, np.int64)  # the whole packets in that
         self._load_block()
 
     def counts(self, slots: int) -> tuple[Ints, Ints]:
@@ -109,28 +110,56 @@ class Packetizer:
         self.slot, self._next = self._block_slot + slot_in_block, packet
 
     def _load_block(self) -> None:
-        # Whole cycles of sizes are dropped from the total, so that it never loses precision.
-        self._work[0] = self._work[-1] % self._cycle.total
-        self._work[1:] = self._take_work(BLOCK)
-        np.cumsum(self._work, out=self._work)
-        self._covered = self._cycle.packets_in(self._work)
         self._block_slot += BLOCK
-        self._move(0, int(self._covered[0]))
+        fresh, prefix = self._take_work(BLOCK), self._cycle.prefix
+        self._move(0, _cover(fresh, prefix, self._work, self._covered))
         if self._draw_sizes:
             self._drawn: Ints = np.r_[0, self._draw_sizes(int(self._covered[-1] - self._covered[0])).cumsum()]
         if self._on_block:
-            self._on_block(_busy_slots(self._block_slot, self._covered, self._cycle.bytes_in(self._covered)))
+            self._on_block(_busy_slots(self._block_slot, self._covered, prefix))
 
 
 @kernel
-def _busy_slots(first_slot: int, packets: Ints, sizes: Ints) -> Ints:
-    """From the running totals of a block."""
-    busy, row = np.empty((min(packets[-1] - packets[0], BLOCK), 3), np.int64), 0
+def _cover(fresh: Floats, prefix: Ints, work: Floats, covered: Ints) -> int:
+    """Go on with the running total of work, and find the whole packets that it covers. Returns the first."""
+    length, cycle = len(prefix) - 1, prefix[-1]
+    total = work[BLOCK] % cycle  # whole cycles of sizes are dropped, so that it never loses precision
+    packets = needed = 0
+    for slot in range(BLOCK + 1):
+        if int(total) >= needed:
+            cycles, rest = divmod(int(total), cycle)
+            place = _last_within(prefix, rest)
+            packets, needed = cycles * length + place, cycles * cycle + prefix[place + 1]
+        work[slot], covered[slot] = total, packets
+        total += fresh[min(slot, BLOCK - 1)]
+    return int(covered[0])
+
+
+@inlined
+def _last_within(rising: Ints, limit: int) -> int:
+    low, high = 0, len(rising) - 1
+    while high - low > 1:
+        middle = (low + high) >> 1
+        low, high = (middle, high) if rising[middle] <= limit else (low, middle)
+    return low
+
+
+@kernel
+def _busy_slots(first_slot: int, covered: Ints, prefix: Ints) -> Ints:
+    busy, row = np.empty((min(covered[-1] - covered[0], BLOCK), 3), np.int64), 0
+    before = _bytes_of(covered[0], prefix)
     for slot in range(BLOCK):
-        if packets[slot + 1] > packets[slot]:
-            busy[row, SLOT], busy[row, PACKETS] = first_slot + slot, packets[slot + 1] - packets[slot]
-            busy[row, BYTES], row = sizes[slot + 1] - sizes[slot], row + 1
+        if covered[slot + 1] > covered[slot]:
+            after = _bytes_of(covered[slot + 1], prefix)
+            busy[row, SLOT], busy[row, PACKETS] = first_slot + slot, covered[slot + 1] - covered[slot]
+            busy[row, BYTES], before, row = after - before, after, row + 1
     return busy[:row]
+
+
+@inlined
+def _bytes_of(packets: int, prefix: Ints) -> int:
+    cycles, rest = divmod(packets, len(prefix) - 1)
+    return int(cycles * prefix[-1] + prefix[rest])
 
 
 @kernel

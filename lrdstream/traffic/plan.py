@@ -292,7 +292,9 @@ class Plan:
     def mean_spread(self, seconds: float) -> float:
         """How far, as a share of the rate, the mean of nine runs in ten of this length strays at most."""
         slots = max(seconds / self.settings.slot, 1)
-        variance = sum(flow.share**2 * flow.shape.mean_variance(slots) for flow in self.flows)
+        alike = {flow.share: flow.shape for flow in self.flows}
+        variances = {share: share**2 * shape.mean_variance(slots) for share, shape in alike.items()}
+        variance = sum(variances[flow.share] for flow in self.flows)
         whole_packets = self.size_cycle.rounding / (self.packets_per_slot * slots) ** 2 if variance else 0
         return 1.645 * math.sqrt(variance + whole_packets)
 

@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from lrdstream.numerics import Floats, Ints
+from lrdstream.numerics import Ints
 from lrdstream.traffic.sizes import Sizes
 
 _GOLDEN = (5**0.5 - 1) / 2
@@ -40,14 +40,6 @@ class SizeCycle:
             return packets * self.total
         cycles, rest = np.divmod(packets, len(self.sizes))
         return np.asarray(cycles * self.total + self.prefix[rest])
-
-    def packets_in(self, work: Floats) -> Ints:
-        """How many whole packets `work` bytes cover."""
-        whole = work.astype(np.int64)
-        if len(self.sizes) == 1:
-            return whole // self.total
-        cycles, rest = np.divmod(whole, self.total)
-        return np.asarray(cycles * len(self.sizes) + np.searchsorted(self.prefix, rest, "right") - 1)
 
 
 @lru_cache(maxsize=64)
