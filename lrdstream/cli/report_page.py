@@ -60,6 +60,7 @@ class ReportPage:
         self._lines: dict[str, dict[str, _Line]] = defaultdict(lambda: defaultdict(_Line))
         self._diagrams: dict[str, dict[str, Any]] = {}
         self._flows: set[str] = set()
+        self._far_bytes = 0
 
     def add_stream(self, report: StreamReport) -> None:
         if interval := report["interval"]:
@@ -72,9 +73,11 @@ class ReportPage:
             if interval["lost"] is not None:
                 self._add("loss", "far end", time, interval["lost"] / seconds)
             self._add_delay("round trip", time, interval["rtt_seconds"])
-            if (far := report["far_end"]) and far["interval"] and far["interval"]["seconds"]:
-                self._add("rate", "far end", time, far["interval"]["bytes"] / far["interval"]["seconds"])
-                self._add_delay("queueing", time, far["interval"]["queueing_seconds"])
+            if far := report["far_end"]:
+                # From its totals: its own intervals do not keep step with ours, so some would be missed.
+                before, self._far_bytes = self._far_bytes, far["bytes"]
+                self._add("rate", "far end", time, max(far["bytes"] - before, 0) / seconds)
+                self._add_delay("queueing", time, far["interval"] and far["interval"]["queueing_seconds"])
         if report["reverse"]:
             self.add_flow("reverse", report["time"], report["reverse"])
 
